@@ -1,0 +1,1 @@
+"""Reading and validation: from a file or a mapping to an immutable Problem."""

@@ -1,0 +1,128 @@
+"""Problems from files and mappings, with overrides."""
+
+import re
+import tomllib
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from epiopt.problem import limits
+from epiopt.problem.building import FORMAT, build_problem
+from epiopt.problem.bundled import locate
+from epiopt.problem.errors import InputError, located, shown, suggest
+from epiopt.problem.model import Frozen, Problem
+from epiopt.problem.text import read_text
+
+ProblemLike = Problem | str | Path
+
+# Strings and comments are matched only to be passed over.
+_TOML_PIECE = re.compile(
+    r'''"""(?s:.*?)(?:"""|\Z)|\'\'\'(?s:.*?)(?:\'\'\'|\Z)|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?|#.*'''
+    r"|(?P<word>\w+)|(?P<space>[\xa0\u202f])"
+)
+
+
+def load(problem: ProblemLike, overrides: Mapping[str, Any] | None = None) -> Problem:
+    """Read a problem file or a bundled formulation.
+
+    `overrides` maps a parameter, a state or a dotted key such as `time.end` to a new value.
+    """
+    if isinstance(problem, Problem):
+        if not overrides:
+            return problem
+        changed = _assemble(problem.document, problem.origin, problem.folder, overrides)
+        return replace(changed, overrides=Frozen({**problem.overrides, **changed.overrides}))
+    path = locate(problem, "formulations")
+    return _assemble(read_toml(path), str(problem), str(path.resolve().parent), overrides or {})
+
+
+def build(document: Mapping[str, Any] | None = None, /, **tables: Any) -> Problem:
+    """Make a problem without a file, from the same tables given as dictionaries."""
+    return _assemble({"format": FORMAT, "title": "Untitled", **(document or {}), **tables}, "", ".", {})
+
+
+def revised(problem: Problem, **tables: Any) -> Problem:
+    """The same problem with whole tables replaced, or removed where the value is None."""
+    document = {key: value for key, value in {**problem.document, **tables}.items() if value is not None}
+    return replace(_assemble(document, problem.origin, problem.folder, {}), overrides=problem.overrides)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text if text.isascii() else _TOML_PIECE.sub(_as_strict_toml, text))
+    except (ValueError, RecursionError) as error:
+        if isinstance(error, RecursionError):
+            raise InputError("is nested too deeply", source=str(path)) from None
+        place = re.search(r"(.*) \(at line (\d+), column \d+\)", str(error))
+        if not place:
+            raise InputError(f"is not valid TOML: {error}", "Close each quote and bracket.", "", str(path)) from None
+        line = text.split("\n")[int(place[2]) - 1].strip()
+        cause = f"{shown(line)} is not valid TOML ({place[1].lower()})"
+        raise InputError(cause, _toml_hint(line, place[1]), f"line {place[2]}", str(path)) from None
+
+
+def _as_strict_toml(piece: re.Match[str]) -> str:
+    """TOML wants quotes around a key such as β, and no pasted no-break spaces; people leave both."""
+    if piece["space"]:
+        return " "
+    return f'"{piece["word"]}"' if piece["word"] and not piece["word"].isascii() else piece[0]
+
+
+def _toml_hint(line: str, reason: str) -> str:
+    if "overwrite" in reason or "twice" in reason or "uplicate" in reason:
+        return "This name is given twice: keep one."
+    if re.search("[“”‘’]", line):
+        return 'Replace the curly quotes with straight ones (").'
+    if re.search(r"=\s*-?[\d.]+,\d", line):
+        return "Write numbers with a decimal point and no thousands separator."
+    return "Write name = value, with text and formulas in quotes and each { } on one line."
+
+
+def _assemble(document: Mapping[str, Any], origin: str, folder: str, overrides: Mapping[str, Any]) -> Problem:
+    with located(source=origin):
+        content = _copied(document)
+        changes = _copied(overrides)
+        for name, value in changes.items():
+            _override(content, name, value)
+        return replace(build_problem(content, folder), origin=origin, overrides=Frozen(changes))
+
+
+def _copied(value: Any, depth: int = 0) -> Any:
+    """Plain dictionaries, lists and numbers that share nothing with the caller's."""
+    if depth > limits.NESTING:
+        raise InputError("is nested too deeply")
+    if isinstance(value, Mapping):
+        return {_copied(key): _copied(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_copied(item, depth + 1) for item in value]
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _override(document: dict[str, Any], name: str, value: Any) -> None:
+    key = f"--set {name}"
+    *path, last = name.split(".")
+    if not path:
+        tables = [table for table in ("states", "parameters") if isinstance(document.get(table), dict)]
+        homes = {known: table for table in tables for known in document[table]}
+        if name not in homes:
+            is_control = isinstance(document.get("controls"), dict) and name in document["controls"]
+            hint = f"To bound a control, set controls.{name}.max." if is_control else suggest(name, homes)
+            raise InputError(f"{shown(name)} is not a parameter or a state", hint, key)
+        path = [homes[name]]
+    place = document
+    for step in path:
+        if step not in place and place is not document:
+            raise InputError(f"there is no {shown(step)}", suggest(step, place), key)
+        if not isinstance(place.setdefault(step, {}), dict):
+            place[step] = {}
+        place = place[step]
+    if len(path) == 1 and path[0] in ("parameters", "states") and last not in place:
+        raise InputError(f"there is no {shown(last)}", suggest(last, place), key)
+    old = place.get(last)
+    keeps_labels = isinstance(old, dict) and "value" in old and not isinstance(value, dict)
+    place[last] = {**old, "value": value} if isinstance(old, dict) and keeps_labels else value

@@ -1,0 +1,155 @@
+"""What each name of a problem means, and where it may be used."""
+
+import math
+import re
+from collections.abc import Mapping
+from enum import IntEnum
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from epiopt.problem import fields
+from epiopt.problem.errors import InputError, shown, suggest
+from epiopt.problem.expressions import TIME, TOTALS, Call, Expression, Name, Number, evaluate, names_in, walk
+from epiopt.problem.functions import CONSTANTS, FLOATS
+from epiopt.problem.model import Time
+from epiopt.problem.parser import NAME
+
+
+class Kind(IntEnum):
+    """How much a name varies. A formula is of the highest kind that it uses."""
+
+    CONSTANT = 0
+    LEVEL = 1  # one number that the plan sets: a constant control
+    SCHEDULED = 2  # known in advance for every time: t and series
+    RUNNING = 3
+    TOTAL = 4
+
+
+class Scope:
+    def __init__(self) -> None:
+        self.keys: dict[str, str] = {}
+        self.kinds: dict[str, Kind] = {TIME: Kind.SCHEDULED}
+        self.formulas: dict[str, Expression] = {}
+        self.values: dict[str, float] = {}
+
+    def declare(self, name: str, key: str, meaning: Kind | Expression) -> None:
+        if not re.fullmatch(NAME, name):
+            hint = "Use letters, digits and underscores, and begin with a letter."
+            raise InputError(f"{shown(name)} cannot be a name", hint, key)
+        if name == TIME:
+            raise InputError(f"'{TIME}' stands for time", "Choose another name.", key)
+        if name in self.keys:
+            raise InputError(f"'{name}' is already used by {self.keys[name]}", "Rename one of them.", key)
+        self.keys[name] = key
+        if isinstance(meaning, Kind):
+            self.kinds[name] = meaning
+        else:
+            self.formulas[name] = meaning
+
+    def resolve(self) -> None:
+        """Order the formulas, find the kind of each, and compute the constant ones."""
+        for name, value in CONSTANTS.items():
+            if name not in self.keys:
+                self.declare(name, name, Number(value))
+        for name, formula in self.formulas.items():
+            self.require_known(formula, self.keys[name])
+        needs = {name: names_in(formula) for name, formula in self.formulas.items()}
+        try:
+            order = [name for name in TopologicalSorter(needs).static_order() if name in needs]
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            cause = f"circular definition: {' -> '.join(cycle[:20])}"
+            raise InputError(cause, "Define one of them without the others.", self.keys[cycle[0]]) from None
+        self.formulas = {name: self.formulas[name] for name in order}
+        for name, formula in self.formulas.items():
+            key = self.keys[name]
+            is_outcome = key.startswith("outcomes.")
+            self.kinds[name] = Kind.TOTAL if is_outcome else self.kind(formula)
+            if self.kinds[name] == Kind.CONSTANT or key.startswith("parameters."):
+                self.values[name] = self.constant(formula, key, infinite=True)
+
+    def kind(self, expression: Expression) -> Kind:
+        return max(self.parts(expression), default=Kind.CONSTANT)
+
+    def parts(self, expression: Expression) -> Mapping[Kind, str]:
+        """One culprit for each kind that an expression uses outside its totals."""
+        found: dict[Kind, str] = {}
+        for node in walk(expression, into_totals=False):
+            if isinstance(node, Name):
+                found.setdefault(self.kinds[node.name], node.name)
+            elif isinstance(node, Call) and node.function in TOTALS:
+                found.setdefault(Kind.TOTAL, f"{node.function}()")
+        return found
+
+    def number(self, value: Any, key: str, infinite: bool = False) -> float:
+        """A number, or the value of an expression of parameters."""
+        return self.constant(fields.expression(value, key), key, infinite)
+
+    def positive(self, value: Any, key: str) -> float:
+        number = self.number(value, key)
+        if number <= 0:
+            raise InputError(f"is {number:g}", "Give a value above 0.", key)
+        return number
+
+    def constant(self, expression: Expression, key: str, infinite: bool = False) -> float:
+        self.require_known(expression, key)
+        for kind, name in self.parts(expression).items():
+            if kind != Kind.CONSTANT:
+                hint = "Only numbers and fixed parameters may stand here; see [definitions] and [constraints]."
+                raise InputError(f"must be a fixed value, but '{name}' varies", hint, key)
+        try:
+            number = float(evaluate(expression, self.values, FLOATS))
+        except ZeroDivisionError:
+            raise InputError("divides by zero", "Check the values that it uses.", key) from None
+        except OverflowError:
+            raise InputError("is too large a number", "Check its powers.", key) from None
+        except (ValueError, TypeError):
+            number = math.nan
+        if math.isnan(number):
+            raise InputError("is not a number (NaN)", "Look for the root or log of a negative value.", key)
+        if math.isinf(number) and not infinite:
+            raise InputError("is infinite", "Give a finite value.", key)
+        return number
+
+    def require_running(self, expression: Expression, key: str) -> None:
+        """Refuse anything that has no value at a single time."""
+        self.require_known(expression, key)
+        if culprit := self.parts(expression).get(Kind.TOTAL):
+            hint = "Totals belong in [outcomes], [objective] and [constraints], and do not nest."
+            raise InputError(f"needs a value at each time, but '{culprit}' is a total", hint, key)
+        self._require_finite(expression, key)
+
+    def require_total(self, expression: Expression, key: str, time: Time, each_period: bool = False) -> None:
+        """Refuse anything that is not one number for the whole run, or for each period."""
+        self.require_known(expression, key)
+        for kind, name in self.parts(expression).items():
+            if kind == Kind.RUNNING or (kind == Kind.SCHEDULED and not each_period):
+                hint = f"Write integral({name}), final({name}), peak({name}) or at({name}, time)."
+                raise InputError(f"must be a total, but '{name}' varies in time", hint, key)
+        self._require_finite(expression, key)
+        for node in walk(expression, into_totals=False):
+            if not (isinstance(node, Call) and node.function in TOTALS):
+                continue
+            self.require_running(node.arguments[0], key)
+            option = self.constant(node.arguments[1], key) if len(node.arguments) > 1 else 0.0
+            if node.function == "integral" and option <= -1:
+                raise InputError(f"the discount is {option:g}", "Give a rate above -1, such as 0.03.", key)
+            if node.function == "at" and not time.start <= option <= time.end.lower:
+                hint = f"Choose a time from {time.start:g} to {time.end.lower:g}."
+                raise InputError(f"at() asks for time {option:g}, outside the run", hint, key)
+
+    def require_known(self, expression: Expression, key: str) -> None:
+        for name in names_in(expression):
+            if name.lower() == "nan" and name not in self.keys:
+                raise InputError("uses NaN, which is not a number", "Give a finite value.", key)
+            if name not in self.keys and name != TIME:
+                hint = suggest(name, (known for known, place in self.keys.items() if known != place))
+                raise InputError(f"unknown name {shown(name)}", hint, key)
+
+    def _require_finite(self, expression: Expression, key: str) -> None:
+        for node in walk(expression):
+            if isinstance(node, Name) and math.isinf(self.values.get(node.name, 0.0)):
+                place = key if self.keys[node.name] == node.name else self.keys[node.name]
+                raise InputError(f"'{node.name}' is infinite", "Give a finite value.", place)
+        if self.kind(expression) == Kind.CONSTANT:
+            self.constant(expression, key)
