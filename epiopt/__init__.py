@@ -1,0 +1,56 @@
+"""Optimal control of disease programmes, with every plan checked by independent replay.
+
+The names in `__all__` are the whole public surface. They load on first use, so that the command
+line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from epiopt.problem.errors import InputError
+    from epiopt.problem.model import Problem, Series
+    from epiopt.problem.reading import build, load
+    from epiopt.reporting.output import write_report
+    from epiopt.results.solution import Simulation, Solution
+    from epiopt.results.stored import load_result
+    from epiopt.solving.simulate import check, simulate
+    from epiopt.solving.solve import solve
+
+_HOMES = {
+    "problem.errors": ("InputError",),
+    "problem.model": ("Problem", "Series"),
+    "problem.reading": ("build", "load"),
+    "reporting.output": ("write_report",),
+    "results.solution": ("Simulation", "Solution"),
+    "results.stored": ("load_result",),
+    "solving.simulate": ("check", "simulate"),
+    "solving.solve": ("solve",),
+}
+__all__ = [
+    "InputError",
+    "Problem",
+    "Series",
+    "Simulation",
+    "Solution",
+    "build",
+    "check",
+    "load",
+    "load_result",
+    "simulate",
+    "solve",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("epiopt")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"epiopt.{module}"), name)
+    raise AttributeError(f"module 'epiopt' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -56,7 +56,9 @@ def build_problem(document: Mapping[str, Any], folder: str = ".") -> Problem:
         series=Frozen({n: entries.read_series(value, scope.keys[n], scope) for n, value in series.items()}),
         states=Frozen(states),
         controls=read_each("controls", entries.read_control, scope, time),
-        running=Frozen({n: f for n, f in scope.formulas.items() if n not in scope.values and n not in outcomes}),
+        running=Frozen(
+            {n: f for n, f in scope.formulas.items() if n not in scope.values and n not in outcomes}
+        ),
         flows=Frozen(flows),
         campaigns=read_each("campaigns", entries.read_campaign, states, scope, time),
         derivatives=read_each("derivatives", _read_derivative, states, scope),
@@ -71,7 +73,9 @@ def build_problem(document: Mapping[str, Any], folder: str = ".") -> Problem:
     )
     _check_movements(problem, scope)
     _check_totals(problem, scope)
-    sections = {name: read(document[name], problem, scope) for name, read in SECTIONS.items() if name in document}
+    sections = {
+        name: read(document[name], problem, scope) for name, read in SECTIONS.items() if name in document
+    }
     return replace(problem, sections=Frozen(sections))
 
 
@@ -114,7 +118,9 @@ def _declare_inputs(document: Mapping[str, Any], scope: Scope) -> dict[str, Any]
     for name, key, value in _entries(document, "parameters"):
         if isinstance(value, Mapping) and ("times" in value or "interpolation" in value):
             series[name] = value
-        scope.declare(name, key, Kind.SCHEDULED if name in series else fields.expression(_plain(value, key), key))
+        scope.declare(
+            name, key, Kind.SCHEDULED if name in series else fields.expression(_plain(value, key), key)
+        )
     for name, key, _ in (*_entries(document, "states"), *_entries(document, "campaigns")):
         scope.declare(name, key, Kind.RUNNING)
     if OUT in document["states"]:

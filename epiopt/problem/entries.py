@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from datetime import date
 from itertools import pairwise
 from typing import Any, cast
 
@@ -27,7 +28,7 @@ OUT = "out"
 
 
 def read_time(value: Any, scope: Scope) -> Time:
-    entry = fields.table(value, "time", ("start", "end", "unit", "step"), required=("end",))
+    entry = fields.table(value, "time", ("start", "end", "unit", "step", "calendar"), required=("end",))
     start = scope.number(entry.get("start", 0), "time.start")
     end = _range(entry["end"], "time.end", scope)
     if end.lower < start or end.upper - start <= 1e-9 * abs(start) or math.isinf(end.upper - start):
@@ -35,7 +36,17 @@ def read_time(value: Any, scope: Scope) -> Time:
     step = None
     if "step" in entry:
         step = read_period(entry["step"], "time.step", scope, end.upper - start, limits.EULER_STEPS)
-    return Time(start, end, fields.text(entry.get("unit", ""), "time.unit"), step)
+    return Time(start, end, fields.text(entry.get("unit", ""), "time.unit"), step, read_calendar(entry))
+
+
+def read_calendar(time: Mapping[str, Any]) -> date | None:
+    value = time.get("calendar")
+    if value is None or isinstance(value, date):
+        return value and date(value.year, value.month, value.day)
+    try:
+        return date(value, 1, 1) if isinstance(value, int) else date.fromisoformat(value)
+    except (ValueError, TypeError, OverflowError):
+        raise InputError("is not a year or a date", "Write 2025 or 2025-03-01.", "time.calendar") from None
 
 
 def read_period(value: Any, key: str, scope: Scope, span: float, most: int = limits.PERIODS) -> float:
@@ -81,10 +92,14 @@ def read_control(value: Any, key: str, scope: Scope, time: Time) -> Control:
         levels=levels,
         baseline=baseline,
         window=_window(entry, key, scope, time),
-        max_change=scope.positive(entry["max_change"], f"{key}.max_change") if "max_change" in entry else None,
+        max_change=scope.positive(entry["max_change"], f"{key}.max_change")
+        if "max_change" in entry
+        else None,
     )
     if control.max_change and (constant or (levels and control.every is None)):
-        raise InputError("needs a control that changes by period or smoothly", "Add 'every'.", f"{key}.max_change")
+        raise InputError(
+            "needs a control that changes by period or smoothly", "Add 'every'.", f"{key}.max_change"
+        )
     return control
 
 
@@ -101,7 +116,9 @@ def read_flow(value: Any, key: str, states: Collection[str]) -> Flow:
 
 
 def read_campaign(value: Any, key: str, states: Collection[str], scope: Scope, time: Time) -> Campaign:
-    entry = fields.table(value, key, ("from", "to", "share", "at", "every", "first", *LABELS), ("from", "share"))
+    entry = fields.table(
+        value, key, ("from", "to", "share", "at", "every", "first", *LABELS), ("from", "share")
+    )
     flow = _movement(entry, key, states, "share")
     interval = None
     if fields.one_of(entry, key, "at", "every") == "at":
@@ -158,7 +175,9 @@ def read_constraint(value: Any, key: str, scope: Scope, time: Time) -> Constrain
         scope.require_total(both, key, time, each_period=every is not None)
     window = _window(entry, key, scope, time)
     if window and not (at_all_times or every):
-        raise InputError("needs a rule that holds at all times or in each period", "Remove it.", f"{key}.window")
+        raise InputError(
+            "needs a rule that holds at all times or in each period", "Remove it.", f"{key}.window"
+        )
     return Constraint(left, relation, right, text, at_all_times, every, window)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from epiopt.problem.errors import InputError, located, shown, suggest
@@ -71,3 +71,9 @@ def expression(value: Any, key: str) -> Expression:
     if math.isnan(number):
         raise InputError("is NaN, which is not a number", "Give a finite value.", key)
     return Number(number)
+
+
+def count(value: Any, key: str, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"is {shown(value)}", f"Give a whole number from {least:,} to {most:,}.", key)
+    return int(value)

@@ -1,6 +1,9 @@
 """Sizes beyond which input is refused. Each is well above real use."""
 
 FILE_BYTES = 5_000_000
+TABLE_BYTES = 20_000_000
+UNPACKED_WORKBOOK_BYTES = 50_000_000
+TABLE_CELLS = 1_000_000
 NESTING = 60
 EXPRESSION_LENGTH = 200_000
 STATES = 20_000

@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import date
 from functools import cached_property
 from typing import Any, Literal, NoReturn, TypeVar
 
@@ -44,6 +45,7 @@ class Time:
     end: Range
     unit: str
     step: float | None
+    calendar: date | None = None  # the day on which the run starts
 
     @property
     def span(self) -> float:

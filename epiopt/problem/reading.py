@@ -11,6 +11,7 @@ from typing import Any
 from epiopt.problem import limits
 from epiopt.problem.building import FORMAT, build_problem
 from epiopt.problem.bundled import locate
+from epiopt.problem.data import inline_tables
 from epiopt.problem.errors import InputError, located, shown, suggest
 from epiopt.problem.model import Frozen, Problem
 from epiopt.problem.text import read_text
@@ -58,7 +59,9 @@ def read_toml(path: Path) -> dict[str, Any]:
             raise InputError("is nested too deeply", source=str(path)) from None
         place = re.search(r"(.*) \(at line (\d+), column \d+\)", str(error))
         if not place:
-            raise InputError(f"is not valid TOML: {error}", "Close each quote and bracket.", "", str(path)) from None
+            raise InputError(
+                f"is not valid TOML: {error}", "Close each quote and bracket.", "", str(path)
+            ) from None
         line = text.split("\n")[int(place[2]) - 1].strip()
         cause = f"{shown(line)} is not valid TOML ({place[1].lower()})"
         raise InputError(cause, _toml_hint(line, place[1]), f"line {place[2]}", str(path)) from None
@@ -87,6 +90,7 @@ def _assemble(document: Mapping[str, Any], origin: str, folder: str, overrides: 
         changes = _copied(overrides)
         for name, value in changes.items():
             _override(content, name, value)
+        inline_tables(content, Path(folder))
         return replace(build_problem(content, folder), origin=origin, overrides=Frozen(changes))
 
 

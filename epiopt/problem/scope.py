@@ -95,7 +95,9 @@ class Scope:
         self.require_known(expression, key)
         for kind, name in self.parts(expression).items():
             if kind != Kind.CONSTANT:
-                hint = "Only numbers and fixed parameters may stand here; see [definitions] and [constraints]."
+                hint = (
+                    "Only numbers and fixed parameters may stand here; see [definitions] and [constraints]."
+                )
                 raise InputError(f"must be a fixed value, but '{name}' varies", hint, key)
         try:
             number = float(evaluate(expression, self.values, FLOATS))

@@ -1,0 +1,3 @@
+from epiopt.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,85 @@
+"""The commands and their flags. Nothing heavy is imported here, so that --help is instant."""
+
+import argparse
+from typing import Any
+
+import epiopt
+
+_EPILOG = """\
+PROBLEM is a file or the name of a bundled formulation. Start with:
+  epiopt solve tuberculosis-budget --out out
+
+exit status: 0 success, 2 bad input, 3 infeasible, 4 no verified plan"""
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(f"epiopt {epiopt.__version__}")
+        parser.exit()
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="epiopt",
+        description="Optimal control of disease programmes, with every plan checked by replay.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    _command(commands, "list", "list the bundled formulations and solver recipes", problem=False)
+    new = _command(commands, "new", "write a problem file to start from", problem=False)
+    new.add_argument("name", metavar="NAME", help="the file to write, with or without .toml")
+    new.add_argument("--from", dest="template", metavar="PROBLEM", help="copy this problem, not the template")
+    _command(commands, "check", "validate a problem and run its model")
+
+    _add_plan(_command(commands, "simulate", "run a given plan, or today's practice"))
+    _add_solving(_command(commands, "solve", "find the best plan and check it"))
+    return parser
+
+
+def _command(commands: Any, name: str, summary: str, problem: bool = True) -> argparse.ArgumentParser:
+    description = f"{summary[0].upper()}{summary[1:]}."
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name, help=summary, description=description, allow_abbrev=False
+    )
+    if problem:
+        parser.add_argument("problem", metavar="PROBLEM", help="a problem file, or a bundled formulation")
+        parser.add_argument("--parameters", metavar="FILE", help="read parameters or series from CSV or xlsx")
+    _add_pairs(parser, "--set", "change a parameter, an initial value, or a key such as time.end")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
+    parser.add_argument("--out", metavar="DIR", help="write report.html, result.json and tables there")
+    return parser
+
+
+def _add_pairs(parser: argparse.ArgumentParser, flag: str, summary: str) -> None:
+    parser.add_argument(
+        flag, action="append", default=[], metavar="NAME=VALUE", help=f"{summary} (repeatable)"
+    )
+
+
+def _add_plan(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--plan", metavar="FILE", help="a plan as CSV, xlsx or result.json")
+    _add_pairs(parser, "--control", "hold a control at one level")
+
+
+def _add_solving(
+    parser: argparse.ArgumentParser,
+    recipe: bool = True,
+    limit: str = "stop then, with the best checked plan so far",
+) -> None:
+    if recipe:
+        parser.add_argument(
+            "--solver", default="auto", metavar="RECIPE", help="a recipe's name or file (auto)"
+        )
+    parser.add_argument(
+        "--tolerance", type=float, default=1e-4, help="relative accuracy of the objective (1e-4)"
+    )
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=limit)
+    _add_seed(parser)
+
+
+def _add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="seed of everything random (0)")

@@ -1,0 +1,113 @@
+"""What each command does."""
+
+import json
+import sys
+import tomllib
+import unicodedata
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import epiopt
+from epiopt.cli import terminal
+from epiopt.cli.scaffold import write_new
+from epiopt.problem.bundled import bundled
+from epiopt.problem.data import read_parameters
+from epiopt.problem.errors import InputError, shown
+from epiopt.problem.model import Problem
+from epiopt.problem.reading import read_toml
+from epiopt.reporting.output import check_folder, write_report
+from epiopt.results.overview import Catalogue, Entry
+from epiopt.results.record import Result
+
+Progress = Callable[[str], None]
+_EXIT_STATUS = {"infeasible": 3, "failed": 4}
+
+
+def run(arguments: Namespace) -> int:
+    folder = Path(arguments.out).expanduser() if arguments.out else None
+    if folder:
+        check_folder(folder)
+    with terminal.progress() as progress:
+        result = _COMMANDS[arguments.command](arguments, progress)
+    try:
+        if folder and arguments.command != "new":
+            # A plan cut short by Ctrl-C must not replace one that was finished.
+            cut_short = result._interrupted and (folder / "result.json").exists()
+            written = write_report(result, folder / "interrupted" if cut_short else folder)
+        else:
+            written = None
+    finally:
+        if arguments.json:
+            print(json.dumps(result.to_dict(), indent=1, allow_nan=False))
+        else:
+            terminal.show(result)
+    if written:
+        print(terminal.printable(f"Report: {written}"), file=sys.stderr if arguments.json else sys.stdout)
+    return _EXIT_STATUS.get(getattr(result, "status", ""), 0)
+
+
+def _pairs(texts: list[str], flag: str) -> dict[str, Any]:
+    pairs = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in unicodedata.normalize("NFC", text).partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{shown(text)} is not NAME=VALUE", f"Write it as {flag} name=0.5.", flag)
+        pairs[name] = _value(value)
+    return pairs
+
+
+def _value(text: str) -> Any:
+    """A number, list or table as TOML writes it; anything else is an expression."""
+    for read in (lambda: tomllib.loads(f"value = {text}")["value"], lambda: float(text)):
+        try:
+            return read()
+        except (ValueError, RecursionError):
+            continue
+    return text
+
+
+def _problem(arguments: Namespace) -> Problem:
+    overrides = _pairs(arguments.set, "--set")
+    if arguments.parameters:
+        problem = epiopt.load(arguments.problem)
+        return epiopt.load(problem, {**read_parameters(Path(arguments.parameters), problem), **overrides})
+    return epiopt.load(arguments.problem, overrides)
+
+
+def _list(arguments: Namespace, _: Progress) -> Result:
+    def entries(folder: str, key: str) -> list[Entry]:
+        return [Entry(name, str(read_toml(path).get(key, ""))) for name, path in bundled(folder).items()]
+
+    return Catalogue(entries("formulations", "title"), entries("solvers", "description"))
+
+
+def _new(arguments: Namespace, _: Progress) -> Result:
+    return write_new(
+        Path(arguments.out or ".") / arguments.name, arguments.template, _pairs(arguments.set, "--set")
+    )
+
+
+def _simulate(arguments: Namespace, _: Progress) -> Result:
+    return epiopt.simulate(
+        _problem(arguments), arguments.plan, controls=_pairs(arguments.control, "--control")
+    )
+
+
+def _settings(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _solve(arguments: Namespace, progress: Progress) -> Result:
+    settings = _settings(arguments, "solver", "tolerance", "time_limit", "seed")
+    return epiopt.solve(_problem(arguments), progress=progress, **settings)
+
+
+_COMMANDS: dict[str, Callable[[Namespace, Progress], Result]] = {
+    "list": _list,
+    "new": _new,
+    "check": lambda arguments, _: epiopt.check(_problem(arguments)),
+    "simulate": _simulate,
+    "solve": _solve,
+}

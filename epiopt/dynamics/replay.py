@@ -1,0 +1,198 @@
+"""The replay: what a plan really gives, and how well it keeps each rule."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from epiopt.dynamics.ledger import Ledger, Measure, Rule, ledger_for
+from epiopt.dynamics.plan import Plan, activity
+from epiopt.dynamics.simulation import EXACT, NO_PARAMETERS, run
+from epiopt.dynamics.symbolic import Array, column, depends, tabulate
+from epiopt.dynamics.system import System
+from epiopt.dynamics.trajectory import Trajectory
+from epiopt.problem.expressions import Call, Expression, names_in
+
+TOTAL_TOLERANCE = 1e-6
+PATH_TOLERANCE = 1e-4
+# How far below zero a compartment may be seen, relative to its largest value.
+NEGATIVE_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How a rule fared. `excess` is in the user's units, and positive when the rule is broken."""
+
+    rule: Rule
+    excess: float
+    scale: float
+    tolerance: float
+    time: float | None = None
+
+    @property
+    def violation(self) -> float:
+        if np.isnan(self.excess):
+            return np.inf
+        return self.excess / max(self.scale, 1e-300) if self.excess > 0 else 0.0
+
+    @property
+    def holds(self) -> bool:
+        return self.violation <= self.tolerance
+
+
+class Replay:
+    def __init__(
+        self, system: System, plan: Plan, p: Array = NO_PARAMETERS, tolerance: float = EXACT
+    ) -> None:
+        self.system, self.plan, self.p = system, plan, p
+        self.trajectory: Trajectory = run(system, plan, p, tolerance)
+        self.ledger: Ledger = ledger_for(system, plan.end)
+        self.measures = np.array([self._take(measure) for measure in self.ledger.measures])
+        outcomes, objective, left, right, self.slopes = self.ledger.function(self.measures, p)
+        self.outcomes = dict(zip(system.problem.outcomes, outcomes.nonzeros(), strict=True))
+        self.objective = float(objective)
+        self.left, self.right = left.full().ravel(), right.full().ravel()
+
+    @property
+    def standings(self) -> list[Standing]:
+        return [*self.totals, *self.paths, *self.compartments]
+
+    @property
+    def feasible(self) -> bool:
+        return bool(np.isfinite(self.objective)) and all(standing.holds for standing in self.standings)
+
+    @property
+    def violation(self) -> float:
+        return max((standing.violation for standing in self.standings), default=0.0)
+
+    @cached_property
+    def measure_sizes(self) -> Array:
+        """How large the thing behind each measure gets, which a final value of zero does not show."""
+        trajectory = self.trajectory
+        swept = np.abs(np.diff(trajectory.sums)).sum(axis=1)
+        reached = np.abs(trajectory.watched).max(axis=1, initial=0)
+        sizes = {"integral": swept, "before": reached, "after": reached, "peak": reached}
+        return np.array([sizes[m.kind][m.index] if m.kind in sizes else 1.0 for m in self.ledger.measures])
+
+    @cached_property
+    def total_sizes(self) -> Array:
+        """The size of the terms of the objective and of each rule between totals."""
+        slopes = ca.DM(
+            self.slopes.sparsity(), np.abs(np.nan_to_num(self.slopes.nonzeros(), posinf=0, neginf=0))
+        )
+        return (
+            (slopes @ ca.DM(self.measure_sizes)).full().ravel()
+            if len(self.measures)
+            else np.zeros(1 + len(self.left))
+        )
+
+    @cached_property
+    def cancelled_size(self) -> float:
+        """How large the objective would be if its gains and losses did not cancel."""
+        is_integral = [measure.kind == "integral" for measure in self.ledger.measures]
+        sizes = np.where(is_integral, self.measure_sizes, np.abs(self.measures))
+        return (
+            float(np.nan_to_num(np.abs(self.slopes[0, :].full().ravel()) @ sizes, posinf=0))
+            if len(sizes)
+            else 0.0
+        )
+
+    @cached_property
+    def totals(self) -> list[Standing]:
+        """A rule's scale is its fixed side or, where that is zero or missing, the size of its terms."""
+        ledger = self.ledger
+        fixed = [~depends(side, ledger.symbols) for side in (ledger.left, ledger.right)]
+        limits = np.maximum(np.abs(self.left) * fixed[0], np.abs(self.right) * fixed[1])
+        sides = np.maximum(np.abs(self.left), np.abs(self.right))
+        fallback = np.where(fixed[0] | fixed[1] | (sides == 0), self.total_sizes[1:], sides)
+        scales = np.where(limits > 0, limits, fallback)
+        return [
+            Standing(rule, float(_signed(rule.relation, left - right)), float(scale), TOTAL_TOLERANCE)
+            for rule, left, right, scale in zip(ledger.rules, self.left, self.right, scales, strict=True)
+        ]
+
+    @cached_property
+    def paths(self) -> list[Standing]:
+        trajectory, standings = self.trajectory, []
+        for rule in self.ledger.paths:
+            assert rule.watch is not None
+            chosen = trajectory.within(rule.first, rule.last, self.system.watch_uses_controls[rule.watch])
+            if not chosen.any():
+                standings.append(Standing(rule, 0.0, 1.0, PATH_TOLERANCE))
+                continue
+            values = trajectory.watched[rule.watch, chosen]
+            values = np.abs(values) if rule.relation == "==" else values
+            scales = self._path_scales(rule.name, chosen)
+            # A broken rule is judged where it is worst for its limit at that time.
+            worst = int(np.argmax(values / np.maximum(scales, 1e-300) if values.max() > 0 else values))
+            when = float(trajectory.t[chosen][worst])
+            standings.append(Standing(rule, float(values[worst]), float(scales[worst]), PATH_TOLERANCE, when))
+        return standings
+
+    @cached_property
+    def compartments(self) -> list[Standing]:
+        """The compartments that go below zero at all."""
+        system, trajectory = self.system, self.trajectory
+        rows = [system.position[name] for name in system.problem.compartments]
+        sizes = np.abs(trajectory.x[rows])
+        # One that is never filled is judged against a speck of the population, not against its own noise.
+        speck = 1e-9 * sizes.max(initial=0)
+        return [
+            Standing(
+                Rule(name, ">=", -np.inf, np.inf),
+                float(-values.min()),
+                max(float(size.max()), speck),
+                NEGATIVE_TOLERANCE,
+                float(trajectory.t[np.argmax(values < -NEGATIVE_TOLERANCE * size.max())]),
+            )
+            for name, values, size in zip(system.problem.compartments, trajectory.x[rows], sizes, strict=True)
+            if values.min() < 0
+        ]
+
+    def follow(self, expressions: list[Expression]) -> Array:
+        """Any running expressions at every sample."""
+        system = self.system
+        key = ("follow", *expressions)
+
+        def make() -> ca.Function:
+            values = system.between_campaigns(column(map(system.expression, expressions)))
+            return ca.Function("follow", [system.z, system.p], [values])
+
+        return tabulate(system.built(key, make), self.trajectory.z, self.p)
+
+    def _path_scales(self, name: str, chosen: Array) -> Array:
+        """The limit itself where one side is known in advance and not zero; else the largest term."""
+        system, rule = self.system, self.system.problem.constraints[name]
+        terms = [term for side in (rule.left, rule.right) for term in _terms(side)]
+        values = np.abs(self.follow([rule.left, rule.right, *terms]))
+        largest = np.full(chosen.sum(), values.max())
+        for side, limit in zip((rule.right, rule.left), values[1::-1, chosen], strict=True):
+            names = [system.values[name] for name in names_in(side)]
+            if not ca.depends_on(column(names), system.corners.movable):
+                return np.where(limit > 0, np.maximum(limit, 1e-3 * limit.max()), largest)
+        return largest
+
+    def _take(self, measure: Measure) -> float:
+        system, trajectory, index = self.system, self.trajectory, measure.index
+        if measure.kind == "integral":
+            sums = trajectory.sums[index]
+            return float(sums[trajectory.before(measure.last)] - sums[trajectory.before(measure.first)])
+        if measure.kind == "peak":
+            chosen = trajectory.within(measure.first, measure.last, system.watch_uses_controls[index])
+            return float(trajectory.watched[index, chosen].max(initial=-np.inf))
+        if measure.kind in ("before", "after"):
+            return float(trajectory.watched[index, getattr(trajectory, measure.kind)(measure.last)])
+        name, control = list(system.problem.controls.items())[index]
+        time = system.problem.time
+        starts, used, came_on = activity(self.plan[name], control, time, self.plan.end)
+        chosen = (starts >= measure.first - time.instant) & (starts < measure.last - time.instant)
+        return float((used if measure.kind == "uses" else came_on)[chosen].sum())
+
+
+def _signed(relation: str, difference: float) -> float:
+    return {"<=": difference, ">=": -difference, "==": abs(difference)}[relation]
+
+
+def _terms(expression: Expression) -> tuple[Expression, ...]:
+    return expression.arguments if isinstance(expression, Call) and expression.function == "+" else ()

@@ -1,0 +1,268 @@
+"""The results of one run: a simulation, and a solution."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from epiopt.problem.model import Problem, Series
+from epiopt.results.record import Provenance, Result, Table, formatted, unstored
+from epiopt.results.schedule import arc_table, schedule_table
+
+Status = Literal["optimal", "feasible", "approximate", "infeasible", "failed"]
+
+
+@dataclass(frozen=True)
+class PeriodResult:
+    start: float
+    slack: float | None
+    shadow_price: float | None
+
+
+@dataclass(frozen=True)
+class ConstraintResult:
+    """`slack` is the room left, in the user's units, where there is least. It is negative if the rule is broken."""
+
+    rule: str
+    holds: bool
+    binding: bool
+    slack: float | None
+    shadow_price: float | None = None
+    periods: list[PeriodResult] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Check:
+    passed: bool
+    objective_error: float | None
+    max_violation: float | None
+    optimality_gap: float | None = None
+
+
+@dataclass(frozen=True)
+class Attempt:
+    recipe: str
+    step: str
+    ending: str
+    intervals: int
+    iterations: int
+    objective: float | None
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Starts:
+    tried: int
+    agreed: int
+
+
+@dataclass(frozen=True)
+class SolverResult:
+    recipe: str
+    seconds: float
+    attempts: list[Attempt]
+    iterations: int
+    variables: int
+    rows: int
+    starts: Starts
+    tolerance: float
+    stopped: Literal["time limit", "interrupted"] | None = None
+
+
+@dataclass(frozen=True)
+class Baseline:
+    objective: float | None
+    outcomes: dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class Arc:
+    type: Literal["lower", "upper", "singular", "interior", "constraint"]
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class MaximumPrinciple:
+    holds: bool
+    gap: float
+    times: list[float]
+    costates: dict[str, list[float | None]]
+    switching: dict[str, list[float | None]]
+
+
+@dataclass(frozen=True)
+class IntegerSearch:
+    relaxed_bound: float
+    bound: float
+    gap: float
+    nodes: int
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """`move` must be added to the right-hand side, with the other rules kept; None if no move is enough."""
+
+    constraint: str
+    rule: str
+    move: float | None
+    reachable: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Result):
+    """What a plan gives when it is replayed."""
+
+    objective: float | None = None
+    end_time: float | None = None
+    outcomes: dict[str, float | None] = field(default_factory=dict)
+    final: dict[str, float] = field(default_factory=dict)
+    plan: dict[str, Series] = field(default_factory=dict)
+    intervals: dict[str, float] = field(default_factory=dict)
+    campaigns: dict[str, list[float]] = field(default_factory=dict)
+    constraints: dict[str, ConstraintResult] = field(default_factory=dict)
+    baseline: Baseline | None = None
+    provenance: Provenance
+    _problem: Any = unstored()
+    _replay: Any = unstored()
+    _baseline_replay: Any = unstored()
+
+    @property
+    def trajectory(self) -> dict[str, Any]:
+        """Arrays for `t`, each state and each control. A time comes twice where something jumps."""
+        if self._replay is None:
+            return {}
+        names = ["t", *self._problem.states, *self._problem.controls]
+        samples = dict(zip(names, self._replay.trajectory.z, strict=False))
+        if all(standing.holds for standing in self._replay.compartments):
+            samples |= {name: samples[name].clip(0) for name in self._problem.compartments}
+        return samples
+
+    def _goal(self) -> str:
+        """The objective as the user wrote it, if that is short enough for a sentence."""
+        entry = self._problem.document.get("objective", {}) if self._problem else {}
+        text = str(next(iter(entry.values()), ""))
+        return text if 0 < len(text) <= 30 else "the objective"
+
+    def _against_baseline(self) -> str:
+        before = self.baseline.objective if self.baseline else None
+        if before is None or self.objective is None:
+            return ""
+        change = (self.objective - before) / abs(before) if before else 0.0
+        direction = "more" if change > 0 else "less"
+        share = f" ({100 * abs(change):.3g}% {direction})" if 1e-5 < abs(change) < 10 else ""
+        return f", against {formatted(before)} at baseline{share}"
+
+    def _tables(self) -> list[Table]:
+        problem: Problem | None = self._problem
+        tables = [self._outcome_table(), self._constraint_table()]
+        if self.plan and self.end_time is not None:
+            tables.insert(0, schedule_table(self.plan, self.end_time, problem.time.unit if problem else ""))
+        if self.campaigns:
+            rows = [
+                [n, self.intervals.get(n), ", ".join(f"{d:.6g}" for d in dates)]
+                for n, dates in self.campaigns.items()
+            ]
+            tables.append(Table("Campaigns", ["campaign", "chosen interval", "dates"], rows))
+        return [table for table in tables if table.rows]
+
+    def _outcome_table(self) -> Table:
+        units, before = self._problem.units if self._problem else {}, self.baseline
+        rows = [
+            [
+                f"{name} ({units[name]})" if name in units else name,
+                value,
+                before and before.outcomes.get(name),
+            ]
+            for name, value in self.outcomes.items()
+        ]
+        if self.objective is not None and self._goal() not in self.outcomes:
+            rows.insert(0, [self._goal(), self.objective, before and before.objective])
+        if not before:
+            return Table("Outcomes", ["outcome", "value"], [row[:2] for row in rows])
+        changes = [[*row, None if None in row else row[1] - row[2]] for row in rows]
+        return Table("Outcomes", ["outcome", "with the plan", "baseline", "change"], changes)
+
+    def _constraint_table(self) -> Table:
+        priced = any(c.shadow_price is not None for c in self.constraints.values())
+        rows = []
+        for name, c in self.constraints.items():
+            state = "BROKEN" if not c.holds else "binds" if c.binding else "has room"
+            rows.append(
+                [name, c.rule, state, 0.0 if state == "binds" else c.slack, *[c.shadow_price] * priced]
+            )
+        note = f"A shadow price is the change in {self._goal()} for each unit added to the right-hand side."
+        return Table(
+            "Constraints", ["name", "rule", "state", "slack", *["shadow price"] * priced], rows, note * priced
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation(Run):
+    """The run of a given plan. `warnings` says where the plan breaks a rule or its controls' limits."""
+
+    kind = "simulation"
+    warnings: list[str] = field(default_factory=list)
+
+    def _headline(self) -> str:
+        if self.objective is None:
+            return f"Simulated to time {self.end_time:.6g}."
+        return f"With this plan {self._goal()} is {formatted(self.objective)}{self._against_baseline()}."
+
+    def _tables(self) -> list[Table]:
+        final = Table("States at the end", ["state", "value"], [list(item) for item in self.final.items()])
+        warnings = Table("Warnings", ["warning"], [[warning] for warning in self.warnings])
+        return [*super()._tables(), final, *([warnings] if self.warnings else [])]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution(Run):
+    """The answer to a problem. Read `status` first: `infeasible` and `failed` carry no plan."""
+
+    kind = "solution"
+    status: Status
+    optimality: Literal["local", "global"] | None = None
+    message: str
+    switches: dict[str, list[float]] = field(default_factory=dict)
+    arcs: dict[str, list[Arc]] = field(default_factory=dict)
+    check: Check
+    maximum_principle: MaximumPrinciple | None = None
+    integer: IntegerSearch | None = None
+    conflicts: list[Conflict] = field(default_factory=list)
+    solver: SolverResult
+
+    @property
+    def _interrupted(self) -> bool:
+        return self.solver.stopped == "interrupted"
+
+    def _headline(self) -> str:
+        if self.objective is None:
+            return self.message
+        plan = {"optimal": "The best plan", "feasible": "The best plan found"}.get(
+            self.status, "The approximate plan"
+        )
+        ending = f" by time {self.end_time:.6g}" if self._problem and self._problem.time.end.free else ""
+        return (
+            f"{plan} brings {self._goal()} to {formatted(self.objective)}{ending}{self._against_baseline()}."
+        )
+
+    def _tables(self) -> list[Table]:
+        tables = super()._tables()
+        if self.arcs:
+            unit = self._problem.time.unit if self._problem else ""
+            tables.insert(
+                0,
+                arc_table(
+                    self.plan,
+                    {n: [(a.type, a.start, a.end) for a in arcs] for n, arcs in self.arcs.items()},
+                    unit,
+                ),
+            )
+        if self.conflicts:
+            rows = [
+                [c.constraint, c.rule, "no move is enough" if c.move is None else c.move, c.reachable]
+                for c in self.conflicts
+            ]
+            note = "Each row moves one constraint and keeps the others."
+            tables.append(
+                Table("Conflicting constraints", ["name", "rule", "move the right side by", "to"], rows, note)
+            )
+        return tables

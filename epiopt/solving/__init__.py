@@ -1,0 +1,1 @@
+"""Scale, start, solve, replay, refine and fall back, until there is a Solution."""

@@ -1,0 +1,69 @@
+"""Running a recipe, and its fallbacks if it proves no plan optimal."""
+
+from dataclasses import replace
+
+from epiopt.dynamics.replay import Replay
+from epiopt.solving.direct import solve_directly
+from epiopt.solving.infeasibility import Infeasibility, nearest_plan
+from epiopt.solving.optimiser import Optimiser
+from epiopt.solving.probing import Probe
+from epiopt.solving.recipe import Recipe, Refusal, load_recipe
+from epiopt.solving.search import Candidate, Search
+
+_DIAGNOSING = Recipe("collocation")
+
+
+def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
+    """Fill the search with candidates. Returns the diagnosis if there is no feasible plan."""
+    preferred, fallbacks = (
+        [load_recipe(name) for name in names] for names in (recipe.prefer, recipe.fallbacks)
+    )
+    diagnosed = not search.problem.constraints
+    for link in (*preferred, recipe, *fallbacks):
+        if search.solved or search.clock.must_stop():
+            break
+        try:
+            run_recipe(search, link)
+        except Refusal as refusal:
+            if link is recipe and not fallbacks:
+                raise
+            if link not in preferred:
+                search.record(link.name, "refused", refusal.cause)
+            continue
+        _challenge(search, link)
+        if search.best() is None and not diagnosed and not search.clock.must_stop():
+            diagnosed = True
+            finding = nearest_plan(search, lambda inner: run_recipe(inner, _DIAGNOSING))
+            if isinstance(finding, Infeasibility):
+                return finding
+            if isinstance(finding, Replay):
+                search.candidates.append(Candidate(finding, link.name))
+                _restart(search, link, Probe("least violation", finding))
+    if not search.solved:
+        _challenge(search, recipe)
+    return None
+
+
+def run_recipe(search: Search, recipe: Recipe) -> None:
+    solve_directly(Optimiser(search, recipe))
+
+
+def _challenge(search: Search, recipe: Recipe) -> None:
+    """Let the trial plans compete. If one beats the optimiser's best, start again from it."""
+    for probe in search.probes:
+        best = search.best()
+        if probe.replay.violation > 1e-4 or (best and not search.beats(probe.replay, best.replay)):
+            continue
+        if (replay := search.replay(probe.replay.plan)) and search.status(
+            rival := Candidate(replay, recipe.name)
+        ) == "feasible":
+            was_solved = search.solved
+            search.candidates.append(rival)
+            if was_solved and not search.solved:
+                _restart(search, recipe, Probe(probe.label, replay))
+
+
+def _restart(search: Search, recipe: Recipe, start: Probe) -> None:
+    search.hints.insert(0, start)
+    if not search.clock.must_stop():
+        run_recipe(search, replace(recipe, starts=1))

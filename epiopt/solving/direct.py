@@ -1,0 +1,135 @@
+"""The direct methods: several starts on a first mesh, then refinement of the best."""
+
+from dataclasses import replace
+from itertools import chain, islice
+
+import numpy as np
+
+from epiopt.backends.nlp import Ending
+from epiopt.results.solution import Starts
+from epiopt.solving.iterate import Iterate
+from epiopt.solving.optimiser import Optimiser
+from epiopt.solving.principle import Hamiltonian
+from epiopt.solving.probing import Probe, Prober
+from epiopt.solving.refinement import refined
+from epiopt.solving.scaling import crests, derive_scales, first_mesh
+from epiopt.solving.search import Candidate
+from epiopt.solving.timing import best_cell, widest_dials
+from epiopt.transcriptions.mesh import Dial, skeleton
+from epiopt.transcriptions.transcript import Adjustments, Transcript
+
+HASTE = 1e-5
+_FREE_FORM_INTERVALS = 40
+_PERIODIC_INTERVALS = 12
+_EXTRA_STARTS = 5
+_MOST_REFINED = 3
+
+
+def solve_directly(optimiser: Optimiser) -> None:
+    """Add what this recipe finds to the search's candidates."""
+    search = optimiser.search
+    dials = best_cell(search.system, lambda trial: _cell_merit(optimiser, trial))
+    prober, probes = search.prober, search.probes
+    if dials != widest_dials(search.system):
+        prober = Prober(search.system, dials, search.seed)
+        probes = prober.standard()
+    probes = [*search.hints, *probes]
+    iterates = _from_starts(optimiser, first_transcript(optimiser, dials, probes), probes, prober)
+    leader: Candidate | None = None
+    for iterate in _distinct(iterates)[:_MOST_REFINED]:
+        # A first mesh can flatter a plan, so a runner-up gets its turn if the leader fell behind it.
+        if leader and search.solved and search.sign * leader.replay.objective < iterate.merit:
+            break
+        if candidate := finish(optimiser, _shortest(optimiser, iterate)):
+            search.candidates.append(candidate)
+            leader = search.best()
+    for iterate in iterates if not search.solved else ():
+        if candidate := iterate.candidate(optimiser.recipe.name, "the mesh was not refined"):
+            search.candidates.append(candidate)
+
+
+def finish(optimiser: Optimiser, iterate: Iterate) -> Candidate | None:
+    search, recipe = optimiser.search, optimiser.recipe
+    candidate = refined(optimiser, iterate, search.tolerance / 10)
+    if candidate is None:
+        return None
+    candidate.simplified = not recipe.refine and not search.problem.time.step
+    final = candidate.state
+    if isinstance(final, Iterate) and final.usable:
+        candidate.principle = Hamiltonian(final).report(search.magnitude(candidate.replay))
+        if not (candidate.principle.holds or candidate.doubt or search.problem.time.step):
+            candidate.doubt = "the maximum principle fails, so a plan that switches faster may do better"
+    return candidate
+
+
+def first_transcript(
+    optimiser: Optimiser, dials: tuple[Dial, ...], probes: list[Probe], finer: int = 1
+) -> Transcript:
+    search, recipe = optimiser.search, optimiser.recipe
+    replays = [probe.replay for probe in probes if probe.sound] or [probe.replay for probe in probes]
+    free_form = any(control.free_form for control in search.problem.controls.values())
+    least = recipe.intervals or (_FREE_FORM_INTERVALS if free_form else _PERIODIC_INTERVALS)
+    mesh = first_mesh(
+        skeleton(search.system, dials), replays, optimiser.scheme, least, uniform=not recipe.refine
+    )
+    mesh = mesh.split(np.full(len(mesh), 1 if search.problem.time.step else finer))
+    return optimiser.transcribe(
+        mesh, derive_scales(search.system, replays), Adjustments(crests=crests(replays[0]))
+    )
+
+
+def _cell_merit(optimiser: Optimiser, dials: tuple[Dial, ...]) -> float:
+    search = optimiser.search
+    if search.clock.must_stop():
+        return np.inf
+    probes = Prober(search.system, dials, search.seed).standard()
+    transcript = first_transcript(optimiser, dials, probes)
+    step = ", ".join(f"{d.campaign or 'end'} {d.lower:.4g} to {d.upper:.4g}" for d in dials)
+    iterate = optimiser.from_guess(transcript, probes[0].guess, step)
+    lateness = (iterate.guess.plan.end - search.problem.time.start) / search.problem.time.span
+    return iterate.merit + abs(iterate.merit) * HASTE * lateness if iterate.usable else np.inf
+
+
+def _from_starts(
+    optimiser: Optimiser, transcript: Transcript, probes: list[Probe], prober: Prober
+) -> list[Iterate]:
+    """Solve from the recipe's number of starts, and from more if they fail or disagree."""
+    search, wanted = optimiser.search, optimiser.recipe.starts
+    iterates: list[Iterate] = []
+    for probe in islice(chain(probes, prober.extras()), wanted + _EXTRA_STARTS * (wanted > 1) + 1):
+        if search.clock.must_stop():
+            break
+        iterates.append(optimiser.from_guess(transcript, probe.guess, f"start: {probe.label}"))
+        usable = [iterate for iterate in iterates if iterate.usable]
+        hopeless = all(i.point.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) for i in iterates)
+        agreed = len(_distinct(usable)) == 1 and len(usable) >= min(wanted, 2)
+        if len(iterates) >= wanted and (hopeless or agreed):
+            break
+    if leaders := _distinct(iterates):
+        search.starts = Starts(len(iterates), sum(_agree(leaders[0], iterate) for iterate in iterates))
+    return iterates
+
+
+def _agree(first: Iterate, second: Iterate) -> bool:
+    size = max(abs(first.merit), 1e-3 * first.transcript.scales.objective)
+    return abs(first.merit - second.merit) <= first.search.tolerance * size
+
+
+def _distinct(iterates: list[Iterate]) -> list[Iterate]:
+    kept: list[Iterate] = []
+    for iterate in sorted((i for i in iterates if i.usable), key=lambda i: i.merit):
+        if not kept or not _agree(kept[-1], iterate):
+            kept.append(iterate)
+    return kept
+
+
+def _shortest(optimiser: Optimiser, iterate: Iterate) -> Iterate:
+    """Where idle time costs nothing, the plan that ends first."""
+    old, end = iterate.transcript, iterate.transcript.mesh.dials[0]
+    if end.lower == end.upper or optimiser.search.clock.must_stop():
+        return iterate
+    mesh = old.decisions.turned_mesh(iterate.columns)
+    transcript = optimiser.transcribe(mesh, old.scales, replace(old.adjustments, haste=HASTE))
+    hasty = optimiser.from_guess(transcript, iterate.guess, "shortest equally good plan", near=True)
+    saved = (iterate.guess.plan.end - hasty.guess.plan.end) / transcript.decisions.span
+    return hasty if hasty.usable and saved > 3e-3 else iterate

@@ -1,0 +1,140 @@
+"""Where a mesh is too coarse: for the dynamics, for the rules between its points, or for the controls."""
+
+import numpy as np
+
+from epiopt.dynamics.integrator import Stalled
+from epiopt.dynamics.ledger import Rule
+from epiopt.dynamics.replay import Replay
+from epiopt.dynamics.simulation import EXACT, NO_PARAMETERS, integrator_for, lay_course
+from epiopt.dynamics.symbolic import Array
+from epiopt.solving.iterate import Iterate
+from epiopt.solving.principle import Hamiltonian
+from epiopt.transcriptions.mesh import Mesh
+
+
+def discrepancy(iterate: Iterate, replay: Replay) -> float:
+    """The worst relative disagreement between the programme and the replay about any total that matters."""
+    transcript, magnitude = iterate.transcript, iterate.search.magnitude(replay)
+    errors = [abs(iterate.objective - replay.objective) / magnitude]
+    misses = np.abs(transcript.differences.at(iterate.raw_columns) - (replay.left - replay.right))
+    for limit, standing, miss in zip(transcript.totals, replay.totals, misses, strict=True):
+        price = abs(iterate.multipliers[limit.rows[0]] * transcript.objective_unit / limit.scale[0])
+        errors.append(miss * price / magnitude)
+        if standing.excess + miss > 0:
+            errors.append(miss / max(standing.scale, 1e-3 * limit.scale[0]) / 10)
+    return float(np.nan_to_num(max(errors), nan=np.inf))
+
+
+def drift(iterate: Iterate, replay: Replay) -> float:
+    """How far the replay's states stray from the programme's at the knots, relative to their size."""
+    grid, guess, trajectory = iterate.transcript.grid, iterate.guess, replay.trajectory
+    nodes = np.flatnonzero(grid.share[grid.node_point] == 1)
+    samples = np.array([trajectory.before(when) for when in guess.times[nodes]])
+    met = np.abs(trajectory.t[samples] - guess.times[nodes]) <= 4 * trajectory.time.instant
+    errors = np.abs(trajectory.x[:, samples] - guess.states[:, nodes]) / grid.sizes[nodes].T
+    return float(errors[:, met].max(initial=0))
+
+
+def local_errors(iterate: Iterate, mesh: Mesh, magnitude: float) -> Array:
+    """For each interval, how far the integrator lands from the programme when both start alike."""
+    transcript, system = iterate.transcript, iterate.search.system
+    grid, nx, count = transcript.grid, system.nx, len(mesh)
+    course = lay_course(system, iterate.guess.plan, NO_PARAMETERS, mesh.knots)
+    integrator = integrator_for(system, EXACT, NO_PARAMETERS)
+    openings = np.arange(count) * grid.per_interval
+    first, last = grid.node[openings], grid.node[openings + grid.per_interval - 1]
+    stages = iterate.raw_columns[grid.stage_use.columns].reshape(count, len(transcript.scheme.stages), -1)
+    claimed = np.hstack([iterate.guess.states.T[last], transcript.scheme.weights @ stages[:, :, nx:]])
+    misses = np.full(claimed.shape, np.nan)
+    for interval in range(count):
+        y = np.pad(iterate.guess.states[:, first[interval]], (0, len(integrator.sizes) - nx))
+        try:
+            settings = course.settings(
+                interval, mesh.knots[interval], mesh.knots[interval + 1], NO_PARAMETERS
+            )
+            misses[interval] = np.abs(
+                integrator.advance(y, settings)[1][: claimed.shape[1], -1] - claimed[interval]
+            )
+        except Stalled:
+            continue
+    sizes = np.hstack([grid.sizes[last], np.tile(transcript.scales.integrals, (count, 1))])
+    worth = iterate.program.worth(grid.stage_use, iterate.multipliers).T.reshape(stages.shape)[:, -1]
+    weighted = (
+        (misses * np.abs(worth)).sum(axis=1) * abs(transcript.objective_unit) / transcript.scheme.weights[-1]
+    )
+    errors = np.maximum(weighted / magnitude, 0.03 * (misses / sizes).max(axis=1))
+    return np.where(np.isfinite(errors), errors, np.nanmax(errors, initial=1e-3))
+
+
+def overshoot(replay: Replay, mesh: Mesh, values: Array, rule: Rule) -> Array:
+    """The largest of the sampled values in each interval, within a rule's window."""
+    trajectory = replay.trajectory
+    uses_controls = rule.watch is not None and replay.system.watch_uses_controls[rule.watch]
+    chosen = trajectory.within(rule.first, rule.last, uses_controls)
+    times = trajectory.t + np.where(trajectory.closing, -4, 4) * trajectory.time.instant
+    owner = (np.searchsorted(mesh.knots, times[chosen]) - 1).clip(0, len(mesh) - 1)
+    worst = np.full(len(mesh), -np.inf)
+    np.maximum.at(worst, owner, values[chosen])
+    return worst
+
+
+def path_excess(replay: Replay, rule: Rule) -> Array:
+    values = replay.trajectory.watched[rule.watch]
+    return np.abs(values) if rule.relation == "==" else values
+
+
+def breaches(iterate: Iterate, replay: Replay, mesh: Mesh, accuracy: float) -> Array:
+    """For each interval, by what factor the replay passes a cap or a peak more than it should."""
+    transcript, magnitude = iterate.transcript, iterate.search.magnitude(replay)
+    factors = np.zeros(len(mesh))
+    for limit, standing in zip(transcript.paths, replay.paths, strict=True):
+        price = abs(iterate.prices[limit.rule.name][0])
+        allowed = min(standing.tolerance * standing.scale / 3, 2 * accuracy * magnitude / (price + 1e-300))
+        allowed = max(allowed, 2e-7 * standing.scale, 1e-300)
+        factors = np.maximum(
+            factors, overshoot(replay, mesh, path_excess(replay, limit.rule), limit.rule) / allowed
+        )
+    for limit in transcript.floors:
+        depth = -replay.trajectory.x[replay.system.position[limit.rule.name]]
+        factors = np.maximum(
+            factors, overshoot(replay, mesh, depth, limit.rule) / (3 * accuracy * limit.scale.max())
+        )
+    claimed = dict(zip(transcript.ledger.measures, transcript.measures.at(iterate.raw_columns), strict=True))
+    for measure, peak in claimed.items():
+        if measure.kind == "peak" and _matters(replay, transcript.ledger.measures.index(measure)):
+            window = Rule("", "<=", measure.first, measure.last, measure.index)
+            above = overshoot(replay, mesh, replay.trajectory.watched[measure.index] - peak, window)
+            factors = np.maximum(
+                factors, above / (accuracy * abs(peak) + 1e-9 * transcript.scales.watched[measure.index])
+            )
+    return factors
+
+
+def _matters(replay: Replay, measure: int) -> bool:
+    return bool(replay.slopes[:, measure].nnz())
+
+
+def coarse_controls(iterate: Iterate, mesh: Mesh) -> Array:
+    """The intervals in which a free-form control changes, or would if it could."""
+    transcript, hamiltonian = iterate.transcript, Hamiltonian(iterate)
+    lengths, changes, wishes = np.diff(mesh.knots), np.zeros(len(mesh)), np.zeros(len(mesh))
+    for index, (name, lever) in enumerate(transcript.decisions.levers.items()):
+        if not lever.control.free_form:
+            continue
+        size = transcript.scales.controls[index]
+        levels = transcript.decisions.levels(name, iterate.columns)
+        opening, closing = levels[lever.first], levels[lever.last]
+        free = (lever.lower < lever.upper)[lever.first] | (lever.lower < lever.upper)[lever.last]
+        # A jump at a switching time of its own is exact already.
+        steps = np.abs(np.diff(opening)) * (free[1:] & free[:-1] if lever.stepped else 0)
+        change = np.maximum.reduce([np.abs(closing - opening), np.append(steps, 0), np.append(0, steps)])
+        changes = np.maximum(changes, change * free / size)
+        if not lever.control.max_change and not transcript.grid.system.watch_uses_controls.any():
+            slopes = hamiltonian.by_interval(hamiltonian.control_slopes[index])
+            side = (opening <= lever.control.lower) * -1.0 + (opening >= lever.control.upper)
+            wishes = np.maximum(wishes, (slopes * (side * free)[:, None]).clip(0).sum(axis=1) * size)
+    changes[changes < 1e-6] = 0
+    marked = wishes > 1e-2 * iterate.search.tolerance
+    for measure in (lengths * changes, lengths * changes**2):
+        marked |= measure > 0.003 * measure.max()
+    return marked

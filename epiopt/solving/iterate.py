@@ -1,0 +1,107 @@
+"""One solution of one transcript, and what can be read from it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from epiopt.backends.nlp import Bounds, Ending, Point
+from epiopt.backends.optimality import Stationarity, assess
+from epiopt.dynamics.replay import Replay
+from epiopt.dynamics.symbolic import Array
+from epiopt.solving.search import Candidate, Search
+from epiopt.transcriptions.transcript import Guess, Transcript
+
+
+class Iterate:
+    def __init__(self, search: Search, transcript: Transcript, bounds: Bounds, point: Point) -> None:
+        self.search, self.transcript, self.bounds, self.point = search, transcript, bounds, point
+        self.program = transcript.program
+        self.multipliers = np.zeros(self.program.height) if point.multipliers is None else point.multipliers
+
+    @cached_property
+    def stationarity(self) -> Stationarity:
+        """Judged without the guide rails, which are no part of the problem."""
+        bounds, states = self.bounds.copy(), self.program.positions(self.transcript.grid.states)
+        lower = bounds.lower[states]
+        bounds.lower[states] = np.where((lower < 0) & (lower < bounds.upper[states]), -np.inf, lower)
+        return assess(self.program.nlp, bounds, self.point.variables, self.multipliers)
+
+    @property
+    def usable(self) -> bool:
+        """Whether this solves the programme well enough to go on from."""
+        if self.point.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED, Ending.STOPPED):
+            return False
+        return self.stationarity.infeasibility < 1e-6 and (
+            self.point.ending == Ending.CONVERGED or self.stationarity.gap < 1
+        )
+
+    @cached_property
+    def raw_columns(self) -> Array:
+        return self.program.columns(self.point.variables)
+
+    @cached_property
+    def columns(self) -> Array:
+        """With the decisions that an interior-point method leaves a hair from their bounds put on them."""
+        variables, pull, bounds = self.point.variables.copy(), self.stationarity.reduced_costs, self.bounds
+        decisions = self.transcript.decisions
+        groups = [(lever.variables, lever.control.off) for lever in decisions.levers.values()]
+        for forms, off in [*groups, (decisions.dials, None)]:
+            places = self.program.positions(forms)
+            values = variables[places]
+            # Where all of a control is tiny, a small value may be the answer and not the hair.
+            in_use = off is not None and np.abs(values - off / forms.weights).max() > 1e-2
+            target = np.where(pull[places] > 0, bounds.lower[places], bounds.upper[places])
+            near = np.abs(values - target) < np.minimum(np.abs(pull[places]), 1e-4 if in_use else 1e-7)
+            variables[places] = np.where(near, target, values)
+        columns = self.raw_columns.copy()
+        columns[self.program.variable_columns] = variables
+        return columns
+
+    @cached_property
+    def guess(self) -> Guess:
+        return self.transcript.guess_from(self.columns)
+
+    @cached_property
+    def replay(self) -> Replay | None:
+        return self.search.replay(self.guess.plan) if np.all(np.isfinite(self.point.variables)) else None
+
+    @cached_property
+    def objective(self) -> float:
+        return float(self.transcript.objective.at(self.raw_columns)[0])
+
+    @property
+    def merit(self) -> float:
+        """What was minimised, in the user's units."""
+        return self.point.objective * abs(self.transcript.objective_unit) if self.usable else np.inf
+
+    @cached_property
+    def prices(self) -> dict[str, list[float]]:
+        """For each rule and period: the change of the objective per unit added to its right-hand side."""
+        transcript = self.transcript
+        prices: dict[str, list[float]] = {}
+        for limit in (*transcript.totals, *transcript.paths):
+            pull = self.multipliers[limit.rows]
+            # Multipliers of rows that are far from binding are the barrier's dust.
+            rows = self.stationarity.rows[limit.rows]
+            distance = np.minimum(
+                self.bounds.row_upper[limit.rows] - rows, rows - self.bounds.row_lower[limit.rows]
+            )
+            price = -transcript.objective_unit * float(
+                np.sum(np.where(distance > np.abs(pull), 0, pull) / limit.scale)
+            )
+            reversed_sides = limit.rule.watch is not None and limit.rule.relation == ">="
+            prices.setdefault(limit.rule.name, []).append((-price if reversed_sides else price) + 0.0)
+        return prices
+
+    def candidate(self, recipe: str, doubt: str) -> Candidate | None:
+        if self.replay is None:
+            return None
+        gap = self.stationarity.gap * abs(self.transcript.objective_unit) / self.search.magnitude(self.replay)
+        if not (self.usable and gap <= self.search.tolerance):
+            doubt = "the optimality conditions do not hold at this plan"
+        size = (int(np.sum(self.bounds.lower < self.bounds.upper)), self.program.height)
+        if not self.usable:
+            return Candidate(self.replay, recipe, doubt=doubt, size=size, state=self)
+        return Candidate(
+            self.replay, recipe, self.objective, gap, doubt, prices=self.prices, size=size, state=self
+        )

@@ -1,0 +1,100 @@
+"""Costates, switching functions and the test of Pontryagin's principle, from a programme's multipliers."""
+
+from functools import cached_property
+
+import numpy as np
+
+from epiopt.dynamics.symbolic import Array, tabulate
+from epiopt.results.solution import MaximumPrinciple
+from epiopt.solving.iterate import Iterate
+
+_TRIAL_LEVELS = 9
+
+
+class Hamiltonian:
+    """The part of the Lagrangian that the dynamics and integrals make, stage by stage.
+
+    Its sign is such that the programme minimises it.
+    """
+
+    def __init__(self, iterate: Iterate) -> None:
+        self.iterate, self.transcript = iterate, iterate.transcript
+        self.system, self.use = self.transcript.system, self.transcript.grid.stage_use
+        self.arguments = self.use.arguments(iterate.columns)
+        self.worth = iterate.program.worth(self.use, iterate.multipliers)
+        self.count = len(self.transcript.mesh)
+        self.weights = np.tile(self.transcript.scheme.weights, self.count)
+        self.lengths = self.arguments[self.system.z.numel()]
+
+    @cached_property
+    def control_slopes(self) -> Array:
+        """What a unit of each control at each stage adds to the programme's objective."""
+        slopes = tabulate(
+            self.use.element.gradient, self.arguments, self.iterate.program.parameters, self.worth
+        )
+        return slopes[self.system.control_rows]
+
+    def by_interval(self, values: Array) -> Array:
+        return values.reshape(self.count, -1)
+
+    def shortfall(self) -> Array:
+        """For each interval, what the best other level of any one free-form control would gain."""
+        system, parameters = self.system, self.iterate.program.parameters
+        gains = np.zeros(self.count)
+        present = self._value(self.arguments)
+        ceilings = self._ceilings()
+        opening = self.transcript.decisions.inside
+        for index, control in enumerate(system.problem.controls.values()):
+            if not control.free_form or control.max_change:
+                continue
+            reach = 3 * self.transcript.scales.controls[index]
+            spread = np.linspace(max(control.lower, -reach), min(control.upper, reach), _TRIAL_LEVELS)
+            opens, closes = control.window or (-np.inf, np.inf)
+            for level in control.levels or spread:
+                trial = self.arguments.copy()
+                trial[1 + system.nx + index], trial[system.z.numel() + 1 + index] = level, 0
+                excess = tabulate(system.watch_function, trial[: system.z.numel()], parameters)
+                keeps_rules = np.all((excess <= ceilings[0]) & (excess >= ceilings[1]), axis=0)
+                allowed = self.by_interval(keeps_rules).all(axis=1) & (opening > opens) & (opening < closes)
+                gains = np.fmax(gains, np.where(allowed, present - self._value(trial), 0))
+        return gains
+
+    def _value(self, arguments: Array) -> Array:
+        outputs = tabulate(self.use.element.value, arguments, self.iterate.program.parameters)
+        return self.by_interval((self.worth * outputs).sum(axis=0)).sum(axis=1)
+
+    def _ceilings(self) -> tuple[Array, Array]:
+        """The most and the least that each watched expression may be at each stage."""
+        system, ledger = self.system, self.transcript.ledger
+        now = tabulate(
+            system.watch_function, self.arguments[: system.z.numel()], self.iterate.program.parameters
+        )
+        most, least = np.full(now.shape, np.inf), np.full(now.shape, -np.inf)
+        inside = np.repeat(self.transcript.decisions.inside, len(self.transcript.scheme.stages))
+        for rule in ledger.paths:
+            chosen = (inside >= rule.first) & (inside < rule.last)
+            most[rule.watch, chosen] = np.minimum(most[rule.watch, chosen], now[rule.watch, chosen].clip(0))
+            if rule.relation == "==":
+                least[rule.watch, chosen] = np.minimum(now[rule.watch, chosen], 0)
+        for measure in ledger.measures:
+            chosen = (inside >= measure.first) & (inside < measure.last)
+            if measure.kind == "peak" and chosen.any():
+                most[measure.index, chosen] = np.minimum(
+                    most[measure.index, chosen], now[measure.index, chosen].max()
+                )
+        return most, least
+
+    def report(self, magnitude: float) -> MaximumPrinciple:
+        problem, unit, scheme = self.system.problem, self.transcript.objective_unit, self.transcript.scheme
+        gap = float(self.shortfall().sum() * abs(unit) / magnitude)
+        costates = unit * self.worth[: self.system.nx] / self.weights
+        switching = unit * self.control_slopes / (self.weights * self.lengths)
+        # An explicit step is priced by the states at its end.
+        times = self.arguments[0] + scheme.explicit * self.lengths
+        return MaximumPrinciple(
+            holds=gap <= 10 * self.iterate.search.tolerance,
+            gap=gap,
+            times=times.tolist(),
+            costates=dict(zip(problem.states, costates.tolist(), strict=True)),
+            switching=dict(zip(problem.controls, switching.tolist(), strict=True)),
+        )

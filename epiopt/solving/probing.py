@@ -1,0 +1,151 @@
+"""Trial plans. Their runs give the starts, the scales and the first mesh."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from epiopt.dynamics.diagnosis import check_shares, check_totals, explain_blow_up
+from epiopt.dynamics.plan import Plan, baseline_plan, held, sample
+from epiopt.dynamics.replay import Replay
+from epiopt.dynamics.simulation import NO_PARAMETERS, BlowUp
+from epiopt.dynamics.symbolic import Array, tabulate
+from epiopt.dynamics.system import System
+from epiopt.problem.model import Series
+from epiopt.transcriptions.mesh import Dial
+from epiopt.transcriptions.transcript import Guess
+
+ROUGH = 1e-6
+_RANDOM_PIECES = 5
+_RETREATS = 8
+
+
+@dataclass(frozen=True)
+class Probe:
+    label: str
+    replay: Replay
+
+    @property
+    def guess(self) -> Guess:
+        return guess_of(self.replay)
+
+    @property
+    def sound(self) -> bool:
+        return all(standing.violation < 1e-3 for standing in self.replay.compartments)
+
+
+def guess_of(replay: Replay) -> Guess:
+    return Guess(replay.plan, replay.trajectory.t, replay.trajectory.x)
+
+
+def control_spans(system: System) -> tuple[Array, Array]:
+    """A finite stretch of each control's range that is worth searching."""
+    controls = list(system.problem.controls.values())
+    lower, upper, off = (
+        np.array([getattr(c, side) for c in controls], float) for side in ("lower", "upper", "off")
+    )
+    natural = system.built("natural levels", lambda: _natural_levels(system, off))
+    # A bound that lies absurdly far out is a way of writing "no bound".
+    reach = np.where(upper - lower > 1e6 * natural, natural, np.inf)
+    return np.maximum(lower, off - reach), np.minimum(upper, off + reach)
+
+
+def _natural_levels(system: System, off: Array) -> Array:
+    """The level at which each control would change some state by its own size over the run."""
+    time = system.problem.time
+    initial, series = system.inputs(NO_PARAMETERS)
+    sizes = np.where(initial != 0, np.abs(initial), np.abs(initial).max() or 1.0)
+    times = np.linspace(time.start, time.end.upper, 9)
+    z = np.vstack(
+        [times, *(np.full(len(times), v) for v in (*sizes, *off)), *(sample(s, times) for s in series)]
+    )
+    effects = system.function("effects", lambda: ca.vec(ca.jacobian(system.rates[: system.nx], system.u)))
+    slopes = np.nan_to_num(np.abs(tabulate(effects, z, NO_PARAMETERS)), posinf=0).max(axis=1, initial=0)
+    pace = (slopes.reshape(system.nu, system.nx) / sizes).max(axis=1) * time.span
+    widths = np.array([c.upper - c.lower for c in system.problem.controls.values()])
+    unknown = np.where(np.isfinite(widths) & (widths > 0), widths, 1.0)
+    return np.where(pace > 0, 1 / np.where(pace > 0, pace, 1), unknown)
+
+
+class Prober:
+    """Runs trial plans one by one, backing off towards a gentler or shorter plan when one blows up."""
+
+    def __init__(self, system: System, dials: tuple[Dial, ...], seed: int) -> None:
+        self.system, self.dials, self.random = system, dials, np.random.default_rng(seed)
+        self.lower, self.upper = control_spans(system)
+        self.first_failure: BlowUp | None = None
+
+    def standard(self) -> list[Probe]:
+        """The starts in the order in which they are worth trying. Raises if no plan can be run at all."""
+        ones = np.ones((self.system.nu, 1))
+        trials = [
+            ("midway", ones / 2),
+            ("doing nothing", None),
+            ("random", self._random_shares()),
+            ("utmost", ones),
+        ]
+        probes = [probe for label, shares in trials if (probe := self._run(label, shares))]
+        if not probes:
+            assert self.first_failure
+            raise explain_blow_up(self.system, self.first_failure)
+        check_shares(probes[0].replay)
+        check_totals([probe.replay for probe in probes])
+        return probes
+
+    def extras(self) -> Iterator[Probe]:
+        if probe := self._run("gentle", np.full((self.system.nu, 1), 0.05)):
+            yield probe
+        for _ in range(100):
+            if probe := self._run("random", self._random_shares()):
+                yield probe
+
+    def _random_shares(self) -> Array:
+        # Drawn in order of name, so that the order of the file does not matter.
+        ranks = np.argsort(np.argsort(list(self.system.problem.controls)))
+        return self.random.random((self.system.nu, _RANDOM_PIECES))[ranks]
+
+    def _run(self, label: str, shares: Array | None) -> Probe | None:
+        end, unsound = self.dials[0], None
+        start = self.system.problem.time.start
+        for retreat in range(_RETREATS):
+            until = max(end.lower, start + (end.value - start) / 3**retreat)
+            if shares is None and retreat and until == end.lower:
+                break
+            gentleness = 1.0 if until > end.lower else 4.0**-retreat
+            try:
+                probe = Probe(
+                    label, Replay(self.system, self._plan(shares, gentleness, until), tolerance=ROUGH)
+                )
+            except BlowUp as failure:
+                self.first_failure = self.first_failure or failure
+                continue
+            if probe.sound:
+                return probe
+            unsound = probe
+        return unsound
+
+    def _plan(self, shares: Array | None, gentleness: float, end: float) -> Plan:
+        problem, time = self.system.problem, self.system.problem.time
+        schedules = {}
+        for index, (name, control) in enumerate(problem.controls.items()):
+            aims = (
+                np.array([control.off])
+                if shares is None
+                else self.lower[index] + shares[index] * (self.upper - self.lower)[index]
+            )
+            levels = control.off + gentleness * (aims - control.off)
+            if len(levels) == 1 or control.constant or control.window:
+                schedules[name] = held(control, float(levels[0]), time)
+            else:
+                times = np.linspace(time.start, end, len(levels), endpoint=False)
+                schedules[name] = Series(tuple(times.tolist()), tuple(levels.tolist()))
+        return Plan(schedules, end, {dial.campaign: dial.value for dial in self.dials[1:]})
+
+
+def baseline_replay(system: System, like: Plan | None) -> Replay | None:
+    """Today's practice, or None if the model cannot be run under it."""
+    try:
+        return Replay(system, baseline_plan(system.problem, like))
+    except BlowUp:
+        return None

@@ -1,0 +1,167 @@
+"""From a first solution to one that the replay agrees with and a finer mesh does not improve."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epiopt.dynamics.replay import Replay
+from epiopt.dynamics.symbolic import Array
+from epiopt.solving.correction import corrected
+from epiopt.solving.indicators import breaches, coarse_controls, discrepancy, drift, local_errors
+from epiopt.solving.iterate import Iterate
+from epiopt.solving.optimiser import Optimiser
+from epiopt.solving.probing import guess_of
+from epiopt.solving.scaling import crests, rescaled
+from epiopt.solving.search import Candidate
+from epiopt.transcriptions.mesh import Mesh
+
+_ROUNDS = 14
+_MOST_INTERVALS = 2500
+_MOST_VARIABLES = 120_000
+
+
+def refined(
+    optimiser: Optimiser, iterate: Iterate, accuracy: float, settled: bool = False
+) -> Candidate | None:
+    """The best plan on the way. `settled` says that the controls' mesh is known to be fine enough."""
+    search, recipe = optimiser.search, optimiser.recipe
+    fallback: Candidate | None = None
+    gain, doubt = 0.0 if settled else np.inf, ""
+    for round_number in range(_ROUNDS + 1):
+        replay = iterate.replay
+        if replay and replay.feasible:
+            offer = iterate.candidate(recipe.name, "refining the mesh was cut short")
+            fallback = offer if not fallback or not search.beats(fallback.replay, replay) else fallback
+        if not iterate.usable or search.clock.must_stop() or (replay and _broken_from_the_start(replay)):
+            return fallback or iterate.candidate(recipe.name, "refining the mesh was cut short")
+        step = _Step(optimiser, iterate, accuracy, gain, round_number)
+        if not step.reasons:
+            doubt = ""
+            break
+        doubt = "finer meshes still change the objective" if step.splits_controls else ""
+        if round_number == _ROUNDS or step.too_large:
+            break
+        following = step.take()
+        if not following.usable and replay:
+            break
+        if step.splits_controls and replay:
+            gain = abs(following.objective - iterate.objective) / search.magnitude(replay)
+        iterate = following
+    if recipe.correct:
+        iterate = corrected(optimiser, iterate, paths=recipe.refine)
+    final = iterate.candidate(recipe.name, doubt)
+    return final if final and (final.replay.feasible or not recipe.refine or not fallback) else fallback
+
+
+def _broken_from_the_start(replay: Replay) -> bool:
+    system = replay.system
+    return any(
+        not system.watch_uses_controls[s.rule.watch]
+        and s.time == system.problem.time.start
+        and s.violation > 0.01
+        for s in replay.paths
+    )
+
+
+class _Step:
+    """What one round of refinement would change, and why."""
+
+    def __init__(
+        self, optimiser: Optimiser, iterate: Iterate, accuracy: float, gain: float, round_number: int
+    ) -> None:
+        self.optimiser, self.iterate, self.accuracy = optimiser, iterate, accuracy
+        transcript, search, replay = iterate.transcript, optimiser.search, iterate.replay
+        self.mesh: Mesh = transcript.decisions.turned_mesh(iterate.columns)
+        self.scales, self.adjustments = transcript.scales, transcript.adjustments
+        self.parts = np.ones(len(self.mesh))
+        self.reasons: list[str] = []
+        self.splits_controls = False
+        can_split = optimiser.recipe.refine and not search.problem.time.step
+        if replay is None:
+            if can_split:
+                self._split(2 * np.ones(len(self.mesh)), "the replay blows up")
+            return
+        magnitude, error = search.magnitude(replay), discrepancy(iterate, replay)
+        self._adjust(replay, error)
+        if can_split:
+            self._resolve_states(replay, error, magnitude)
+            marked = coarse_controls(iterate, self.mesh)
+            if gain > search.tolerance / 4 and marked.any():
+                self.splits_controls = True
+                eagerness = np.clip(np.sqrt(gain / search.tolerance), 2, 4) if np.isfinite(gain) else 2
+                self._split(1 + marked * (int(eagerness) - 1), "controls")
+        unproved = iterate.stationarity.gap * abs(transcript.objective_unit) > accuracy * magnitude
+        misjudged = not 1e-4 < self.scales.objective / magnitude < 30
+        if (
+            (unproved or misjudged or error > search.tolerance)
+            and round_number < 2
+            and optimiser.recipe.backend == "ipopt"
+        ):
+            self.reasons += ["rescaled"] * (not self.reasons and (optimiser.recipe.refine or misjudged))
+        # A total that looks at a state far below its peak needs that state followed all the way down.
+        looks_low = replay.total_sizes[0] > 1e3 * magnitude or any(
+            size > 1e3 * standing.scale > 0
+            for size, standing in zip(replay.total_sizes[1:], replay.totals, strict=True)
+        )
+        deep = looks_low or (round_number >= 2 and error > search.tolerance)
+        self.scales = rescaled(self.scales, replay, magnitude, 1e-30 if deep else 1.0)
+
+    def _adjust(self, replay: Replay, error: float) -> None:
+        system, adjustments = replay.system, self.adjustments
+        if self.optimiser.search.rounded_system is not system and self.scales.rounding > 1e-8:
+            wanted = self.optimiser.search.tolerance / 10
+            if self.scales.rounding > 1.01 * wanted or error > self.accuracy:
+                self.scales = replace(self.scales, rounding=self.scales.rounding / 10**1.5)
+                self.reasons.append("sharper corners")
+        sunk = {s.rule.name for s in replay.compartments if not s.holds} - {
+            *system.exposed,
+            *adjustments.floors,
+        }
+        if sunk:
+            self.adjustments = replace(adjustments, floors=adjustments.floors | sunk)
+            self.reasons.append("floors under compartments")
+        if adjustments.crests:
+            self.adjustments = replace(self.adjustments, crests=crests(replay))
+            self.reasons += ["peaks moved"] * (error > self.accuracy)
+
+    def _resolve_states(self, replay: Replay, error: float, magnitude: float) -> None:
+        factors = breaches(self.iterate, replay, self.mesh, self.accuracy)
+        if factors.max() > 1:
+            self._split(np.where(factors > 0.5, np.sqrt(factors.clip(4, 16)), 1), "limits between points")
+            error = max(error, drift(self.iterate, replay))
+        if error > self.accuracy:
+            errors = local_errors(self.iterate, self.mesh, magnitude)
+            # Where the dynamics are not to blame, finer intervals would only cost time.
+            if errors.sum() > min(error, 1) / 100 or not self.reasons:
+                goal = errors.max() / np.clip(3 * error / self.accuracy, 4, 1e4) + 1e-300
+                order = self.iterate.transcript.scheme.order
+                self._split(np.ceil((errors / goal) ** (1 / order)).clip(1, 4), "dynamics")
+
+    def _split(self, parts: Array, reason: str) -> None:
+        parts = np.where(np.diff(self.mesh.knots) > 1e-8 * self.optimiser.search.problem.time.span, parts, 1)
+        if parts.max() >= 2:
+            self.parts = np.maximum(self.parts, parts)
+            self.reasons.append(f"finer for {reason}")
+
+    @property
+    def too_large(self) -> bool:
+        count, variables = self.parts.sum(), len(self.iterate.point.variables)
+        growth = count / len(self.mesh)
+        return bool(
+            growth > 1
+            and (
+                count > _MOST_INTERVALS + 4 * self.mesh.anchored.sum() or variables * growth > _MOST_VARIABLES
+            )
+        )
+
+    def take(self) -> Iterate:
+        optimiser, iterate, step = self.optimiser, self.iterate, ", ".join(self.reasons)
+        transcript = optimiser.transcribe(self.mesh.split(self.parts), self.scales, self.adjustments)
+        replay = iterate.replay
+        faithful = replay is not None and (drift(iterate, replay) < 0.1 or not replay.compartments == [])
+        guess = guess_of(replay) if replay and faithful else iterate.guess
+        following = optimiser.from_guess(transcript, guess, step, near=True)
+        if not following.usable and not optimiser.search.clock.must_stop():
+            other = iterate.guess if faithful or not replay else guess_of(replay)
+            following = optimiser.from_guess(transcript, other, f"{step}, started afresh")
+        return following

@@ -1,0 +1,180 @@
+"""Scales and the first mesh, derived from runs of the model."""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from epiopt.dynamics.ledger import Measure
+from epiopt.dynamics.replay import Replay
+from epiopt.dynamics.simulation import NO_PARAMETERS
+from epiopt.dynamics.symbolic import Array, column, tabulate
+from epiopt.dynamics.system import System
+from epiopt.solving.probing import control_spans
+from epiopt.transcriptions.mesh import Mesh
+from epiopt.transcriptions.scales import Scales
+from epiopt.transcriptions.schemes import Scheme
+
+FIRST_ROUNDING = 1e-2
+_RAIL = -0.05
+
+
+def derive_scales(system: System, replays: list[Replay]) -> Scales:
+    progress = np.unique(np.concatenate([np.linspace(0, 1, 201), *(_progress(r)[::4] for r in replays)]))
+    lower, upper = control_spans(system)
+    objectives = np.array([r.objective for r in replays if np.isfinite(r.objective)] or [1.0])
+    # The objective matters as far as plans can change it, which may be a sliver of its size.
+    size, spread = np.abs(objectives).max(), np.ptp(objectives)
+    typical = min(size, max(spread, 1e-3 * size), np.median(np.abs(objectives)) or size)
+    points = np.hstack([r.trajectory.z[:, :: 1 + len(r.trajectory.t) // 12] for r in replays])
+    distances = system.function("distances", lambda: column(system.corners.distances))
+    return Scales(
+        progress=progress,
+        states=_state_sizes(progress, replays),
+        controls=_positive(np.maximum(np.abs(lower), np.abs(upper)), 1.0),
+        integrals=_positive(
+            np.max([np.abs(np.diff(r.trajectory.sums)).sum(axis=1) for r in replays], axis=0), 1.0
+        ),
+        watched=_positive(
+            np.max([np.abs(r.trajectory.watched).max(axis=1, initial=0) for r in replays], axis=0), 1.0
+        ),
+        rules=rule_sizes(system, replays),
+        objective=float(typical or max(r.total_sizes[0] for r in replays) or 1.0),
+        guide_rails=_guide_rails(system, points),
+        corners=_positive(np.median(np.abs(tabulate(distances, points, NO_PARAMETERS)), axis=1), 1.0),
+        rounding=FIRST_ROUNDING,
+    )
+
+
+def rescaled(scales: Scales, replay: Replay, magnitude: float, depth: float) -> Scales:
+    """Scales that suit a plan near the optimum. A dwindling state is followed down to `depth` of its height."""
+    trajectory, system = replay.trajectory, replay.system
+    local = np.abs(trajectory.interpolate(trajectory.x, _times(replay, scales.progress)))
+    height = np.maximum.accumulate(local, axis=1)
+    present = np.array([name not in system.exposed for name in system.problem.states]) & np.all(
+        local[:, 1:] > 0, axis=1
+    )
+    present &= np.isfinite(scales.guide_rails) & (np.all(trajectory.x[:, 1:] > 0, axis=1))
+    local[:, 0] = np.where(local[:, 0] > 0, local[:, 0], local[:, 1])
+    followed = np.clip(scales.states, local, 30 * np.maximum(local, depth * height))
+    followed[:, :2] = np.maximum(followed[:, :2], np.where(height[:, :1] > 0, 0, scales.states[:, :2]))
+    states = np.where(present[:, None], followed, np.maximum(scales.states, height))
+    used = np.abs(trajectory.z[system.control_rows]).max(axis=1, initial=0)
+    controls = np.where(used > 0, np.clip(scales.controls, used / 3, 30 * used), scales.controls)
+    objective = float(np.clip(scales.objective, 1e-3 * magnitude, 3 * magnitude))
+    return replace(scales, states=states, controls=controls, objective=objective)
+
+
+def first_mesh(skeleton: Mesh, replays: list[Replay], scheme: Scheme, least: int, uniform: bool) -> Mesh:
+    """Intervals short enough that no state changes by much of its size within one, in any trial run."""
+    system = replays[0].system
+    if system.problem.time.step:
+        return skeleton
+    start, span = skeleton.knots[0], skeleton.knots[-1] - skeleton.knots[0]
+    if np.isfinite(scheme.stability):
+        least = max(least, min(int(1.1 * span * _fastest_rate(system, replays) / scheme.stability), 20_000))
+    progress = np.unique(np.concatenate([_progress(replay) for replay in replays]))
+    wanted = least * np.diff(progress)
+    for replay in [] if uniform else replays:
+        x = replay.trajectory.x
+        sizes = _state_sizes(_progress(replay), [replay])
+        sizes = np.maximum(sizes, np.where(x[:, :1] == 0, 0.3 * sizes[:, -1:], 0))
+        steps = (np.abs(np.diff(x)) / sizes[:, 1:]).max(axis=0) * (np.diff(replay.trajectory.t) > 0)
+        travelled = np.interp(progress, _progress(replay), np.append(0, np.cumsum(steps)))
+        wanted = np.maximum(wanted, np.diff(travelled) * min(1.5, 150 / (travelled[-1] + 1e-9)))
+    count = np.append(0, np.cumsum(wanted))
+    marks = np.interp((skeleton.knots - start) / span, progress, count)
+    parts = np.ceil(np.diff(marks) - 0.3).clip(1).astype(int)
+    inner = [np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(marks, marks[1:], parts, strict=False)]
+    return skeleton.with_knots(start + span * np.interp(np.concatenate(inner), count, progress))
+
+
+def crests(replay: Replay) -> dict[Measure, float]:
+    """The peaks that the objective or a rule would like higher, with the time at which each occurs."""
+    ledger, trajectory, problem = replay.ledger, replay.trajectory, replay.system.problem
+    found = {}
+    for index, measure in enumerate(ledger.measures):
+        if measure.kind != "peak":
+            continue
+        slopes = replay.slopes[:, index].full().ravel()
+        pushes = [slopes[0] * (problem.objective.sign if problem.objective else 0)]
+        pushes += [
+            {"<=": s, ">=": -s, "==": -abs(s)}[r.relation]
+            for r, s in zip(ledger.rules, slopes[1:], strict=True)
+        ]
+        if min(pushes) < 0:
+            values = np.where(
+                trajectory.within(measure.first, measure.last), trajectory.watched[measure.index], -np.inf
+            )
+            found[measure] = float(trajectory.t[np.argmax(values)])
+    return found
+
+
+def _progress(replay: Replay) -> Array:
+    t = replay.trajectory.t
+    return (t - t[0]) / (t[-1] - t[0])
+
+
+def _times(replay: Replay, progress: Array) -> Array:
+    t = replay.trajectory.t
+    return t[0] + progress * (t[-1] - t[0])
+
+
+def _positive(values: Array, fallback: float) -> Array:
+    return np.where(np.isfinite(values) & (values > 0), values, fallback)
+
+
+def _state_sizes(progress: Array, replays: list[Replay]) -> Array:
+    """The most that each state has been so far, so that one case among a billion people is still seen."""
+    reached = [
+        r.trajectory.interpolate(np.maximum.accumulate(np.abs(r.trajectory.x), axis=1), _times(r, progress))
+        for r in replays
+    ]
+    sizes = np.max(reached, axis=0)
+    # A state that starts empty takes the size it will soon have, or else a speck of its later one.
+    soon = sizes[:, np.searchsorted(progress, progress + 0.05).clip(0, len(progress) - 1)]
+    first = np.where(soon > 0, soon, np.inf).min(axis=1, keepdims=True)
+    empty = np.maximum(np.where(soon > 0, soon, first), 1e-9 * sizes[:, -1:])
+    sizes = np.where(replays[0].trajectory.x[:, :1] == 0, empty, sizes)
+    return _positive(
+        sizes, float(np.median(sizes[:, -1][np.isfinite(sizes[:, -1])].tolist() or [1.0])) or 1.0
+    )
+
+
+def rule_sizes(system: System, replays: list[Replay]) -> dict[str, float]:
+    """A rule's own scale, but not so small beside its usual excess that its row would swamp the others."""
+    scales: dict[str, list[float]] = {name: [] for name in system.problem.constraints}
+    excesses: dict[str, list[float]] = {name: [] for name in scales}
+    for replay in replays:
+        for standing in (*replay.totals, *replay.paths):
+            scales[standing.rule.name].append(standing.scale)
+            excesses[standing.rule.name].append(standing.excess)
+    sizes = {}
+    for name in scales:
+        own = np.median([s for s in scales[name] if 0 < s < np.inf] or [1.0])
+        sizes[name] = float(max(own, 1e-3 * np.nan_to_num(np.median(excesses[name] or [0.0]), posinf=0)))
+    return sizes
+
+
+def _guide_rails(system: System, points: Array) -> Array:
+    """Just below zero for states that cannot cross it, and zero where the model is undefined below it."""
+    rails = np.full(system.nx, -np.inf)
+    sparing = points[:, :: 1 + points.shape[1] * system.nx // 4000]
+    for index, name in enumerate(system.problem.states):
+        if np.any(points[1 + index] < 0) and name not in system.problem.compartments:
+            continue
+        trial = np.tile(sparing, 2)
+        trial[1 + index] = np.repeat([0.0, -1e-3 * points[1 + index].max()], sparing.shape[1])
+        at_zero, below = np.hsplit(tabulate(system.rate_function, trial, NO_PARAMETERS), 2)
+        if np.isnan(below).any():
+            rails[index] = 0.0
+        elif name in system.problem.compartments or np.all(at_zero[index] >= 0):
+            rails[index] = _RAIL
+    return rails
+
+
+def _fastest_rate(system: System, replays: list[Replay]) -> float:
+    jacobian = system.function("stiffness", lambda: ca.vec(ca.jacobian(system.rates[: system.nx], system.x)))
+    points = np.hstack([r.trajectory.z[:, :: 1 + len(r.trajectory.t) // 20] for r in replays])
+    matrices = np.nan_to_num(tabulate(jacobian, points, NO_PARAMETERS), posinf=0, neginf=0)
+    return float(np.abs(np.linalg.eigvals(matrices.T.reshape(-1, system.nx, system.nx))).max())

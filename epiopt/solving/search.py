@@ -1,0 +1,155 @@
+"""What all attempts on one problem share, and the choice of the best plan among them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from epiopt.dynamics.admissibility import faults
+from epiopt.dynamics.ledger import ledger_for
+from epiopt.dynamics.plan import Plan
+from epiopt.dynamics.replay import Replay
+from epiopt.dynamics.simulation import NO_PARAMETERS, BlowUp
+from epiopt.dynamics.symbolic import column, tabulate
+from epiopt.dynamics.system import System
+from epiopt.problem.model import Problem
+from epiopt.results.solution import Arc, Attempt, IntegerSearch, MaximumPrinciple, Starts
+from epiopt.solving.clock import Clock
+from epiopt.solving.probing import Probe, Prober
+from epiopt.solving.timing import widest_dials
+
+Progress = Callable[[str], None]
+
+
+@dataclass
+class Candidate:
+    """A replayed plan, with what its optimiser claims for it."""
+
+    replay: Replay
+    recipe: str
+    claimed: float | None = None  # the optimiser's own objective
+    optimality_gap: float | None = None
+    # Why the plan is not proved optimal for the optimiser's model; empty if it is.
+    doubt: str = "no optimiser finished"
+    simplified: bool = False
+    is_global: bool = False
+    prices: dict[str, list[float]] = field(default_factory=dict)
+    size: tuple[int, int] = (0, 0)
+    principle: MaximumPrinciple | None = None
+    arcs: dict[str, list[Arc]] = field(default_factory=dict)
+    integer: IntegerSearch | None = None
+    # Whatever its method needs to go on from here, such as a warm start.
+    state: object = None
+
+
+class Search:
+    def __init__(
+        self, problem: Problem, tolerance: float, seed: int, clock: Clock, progress: Progress
+    ) -> None:
+        self.problem, self.tolerance, self.seed, self.clock, self.progress = (
+            problem,
+            tolerance,
+            seed,
+            clock,
+            progress,
+        )
+        self.system = System(problem)
+        self.sign = problem.objective.sign if problem.objective else 1.0
+        self.attempts: list[Attempt] = []
+        self.candidates: list[Candidate] = []
+        self.starts = Starts(0, 0)
+        self.hints: list[Probe] = []  # starts that go before the standard ones
+        self._last_report = clock.seconds
+
+    @cached_property
+    def rounded_system(self) -> System:
+        """The system that optimisers see, whose corners are smooth."""
+        ledger = ledger_for(self.system, self.problem.time.end.upper)
+        has_corners = self.system.corners.distances or ledger.corners.distances
+        return System(self.problem, rounded=True) if has_corners else self.system
+
+    @cached_property
+    def prober(self) -> Prober:
+        return Prober(self.system, widest_dials(self.system), self.seed)
+
+    @cached_property
+    def probes(self) -> list[Probe]:
+        return self.prober.standard()
+
+    def replay(self, plan: Plan) -> Replay | None:
+        try:
+            return Replay(self.system, plan)
+        except BlowUp:
+            return None
+
+    def magnitude(self, replay: Replay) -> float:
+        """What errors in the objective are relative to: its size, unless that is nothing but rounding."""
+        trials = [abs(p.replay.objective) for p in self.probes if 0 < abs(p.replay.objective) < np.inf]
+        reference = min(trials, default=replay.total_sizes[0] or 1.0)
+        size = max(abs(replay.objective), 1e-3 * replay.cancelled_size)
+        return float(size if 1e-9 * reference < size < np.inf else 1e-4 * reference)
+
+    def objective_error(self, candidate: Candidate) -> float:
+        if candidate.claimed is None:
+            return 0.0
+        return abs(candidate.claimed - candidate.replay.objective) / self.magnitude(candidate.replay)
+
+    def status(self, candidate: Candidate) -> str:
+        """The replay decides. No word of a back end enters here."""
+        allowed = not faults(self.problem, candidate.replay.plan)
+        holds = allowed and candidate.replay.feasible
+        if holds and not candidate.doubt and self.objective_error(candidate) <= self.tolerance:
+            return "feasible" if crosses_a_jump(candidate.replay) else "optimal"
+        if allowed and candidate.simplified and not candidate.doubt:
+            return "approximate"
+        return "feasible" if holds else "failed"
+
+    def best(self) -> Candidate | None:
+        """An optimal plan, unless a merely feasible one beats it by more than the tolerance."""
+        ranked: dict[str, list[Candidate]] = {}
+        for candidate in sorted(self.candidates, key=lambda c: self.sign * c.replay.objective):
+            ranked.setdefault(self.status(candidate), []).append(candidate)
+        optimal, approximate, feasible = (
+            ranked.get(s, [None])[0] for s in ("optimal", "approximate", "feasible")
+        )
+        if optimal and feasible and self.beats(feasible.replay, optimal.replay):
+            return feasible
+        return optimal or approximate or feasible
+
+    @property
+    def solved(self) -> bool:
+        best = self.best()
+        return best is not None and self.status(best) != "feasible"
+
+    def beats(self, challenger: Replay, holder: Replay) -> bool:
+        return self.sign * (holder.objective - challenger.objective) > self.tolerance * self.magnitude(holder)
+
+    def record(
+        self,
+        recipe: str,
+        step: str,
+        ending: str,
+        intervals: int = 0,
+        iterations: int = 0,
+        objective: float | None = None,
+    ) -> None:
+        now = self.clock.seconds
+        self.attempts.append(
+            Attempt(recipe, step, ending, intervals, iterations, objective, now - self._last_report)
+        )
+        self._last_report = now
+        self.progress(f"{recipe}: {step}: {ending}")
+
+
+def crosses_a_jump(replay: Replay) -> bool:
+    """Whether the run passes a discontinuity, across which derivatives prove nothing."""
+    system = replay.system
+    if replay.ledger.corners.jumps:
+        return True
+    if not system.corners.jumps:
+        return False
+    sides = tabulate(
+        system.function("jumps", lambda: column(system.corners.jumps)), replay.trajectory.z, NO_PARAMETERS
+    )
+    return bool(np.any(np.diff(sides)))

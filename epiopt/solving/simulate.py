@@ -1,0 +1,77 @@
+"""Running a given plan, and checking a problem without solving it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+
+from epiopt.dynamics.admissibility import faults
+from epiopt.dynamics.diagnosis import sound_replay
+from epiopt.dynamics.plan import baseline_plan
+from epiopt.dynamics.replay import Replay
+from epiopt.dynamics.symbolic import depends
+from epiopt.dynamics.system import System
+from epiopt.problem.errors import InputError
+from epiopt.problem.reading import ProblemLike, load
+from epiopt.results.overview import ProblemCheck
+from epiopt.results.plan_files import PlanLike, read_plan
+from epiopt.results.record import Provenance, formatted
+from epiopt.results.solution import Simulation
+from epiopt.solving.accounts import describe_run
+from epiopt.solving.probing import Prober, baseline_replay
+from epiopt.solving.timing import widest_dials
+
+
+def simulate(
+    problem: ProblemLike, plan: PlanLike | None = None, *, controls: Mapping[str, Any] | None = None
+) -> Simulation:
+    """Run a plan: a result, a CSV, xlsx or JSON file, or a mapping from controls to levels or schedules.
+
+    `controls` holds single controls at one level, on top of the plan. The rest keep their baseline.
+    """
+    problem = load(problem)
+    system = System(problem)
+    replay = sound_replay(system, read_plan(problem, plan, controls))
+    is_baseline = plan is None and not controls
+    return simulation_of(replay, None if is_baseline else baseline_replay(system, replay.plan))
+
+
+def simulation_of(replay: Replay, baseline: Replay | None) -> Simulation:
+    problem = replay.system.problem
+    account = describe_run(replay, baseline, {})
+    broken = [
+        f"the constraint '{name}' is broken by {formatted(-result.slack, 4)}"
+        for name, result in account["constraints"].items()
+        if not result.holds
+    ]
+    warnings = [*(faults(problem, replay.plan) if baseline else []), *broken]
+    return Simulation(**account, warnings=warnings, provenance=Provenance.of(problem), _problem=problem)
+
+
+def check(problem: ProblemLike) -> ProblemCheck:
+    """Validate a problem and run its model, or raise InputError."""
+    problem = load(problem)
+    system, warnings = System(problem), []
+    try:
+        sound_replay(system, baseline_plan(problem))
+    except InputError as error:
+        # A model that only fails when nothing is done can still be worth optimising.
+        if not (
+            problem.objective and any(p.sound for p in Prober(system, widest_dials(system), 0).standard())
+        ):
+            raise
+        warnings.append(f"at the baseline, {error.key}: {error.cause}")
+    effects = ca.vertcat(system.rates, system.watched, system.impulse)
+    for index, name in enumerate(problem.controls):
+        if not depends(effects, system.u[index]).any():
+            warnings.append(f"the control '{name}' has no effect on anything")
+    return ProblemCheck(
+        states=list(problem.states),
+        controls=list(problem.controls),
+        parameters={name: problem.values.get(name) for name in (*problem.parameters, *problem.series)},
+        outcomes=list(problem.outcomes),
+        constraints=list(problem.constraints),
+        warnings=warnings,
+        provenance=Provenance.of(problem),
+        _problem=problem,
+    )

@@ -1,0 +1,1 @@
+"""Ways to turn a control problem into a finite programme, and its solution back into a plan."""

@@ -1,0 +1,132 @@
+"""The states on a mesh, tied together by the dynamics."""
+
+import casadi as ca
+import numpy as np
+
+from epiopt.dynamics.plan import Plan
+from epiopt.dynamics.simulation import lay_course
+from epiopt.dynamics.symbolic import Array
+from epiopt.dynamics.system import System
+from epiopt.dynamics.timeline import nudge
+from epiopt.problem.model import Series
+from epiopt.transcriptions.decisions import Decisions
+from epiopt.transcriptions.linear_forms import Forms
+from epiopt.transcriptions.program import Element, Program
+from epiopt.transcriptions.scales import Scales
+from epiopt.transcriptions.schemes import Scheme
+
+
+class Grid:
+    """A node holds one value of the states. A point is a node as one interval sees it.
+
+    Points are numbered interval by interval. The point `origin`, after all others, is the
+    initial state before any campaign.
+    """
+
+    def __init__(
+        self, program: Program, system: System, decisions: Decisions, scheme: Scheme, scales: Scales
+    ):
+        self.program, self.system, self.decisions, self.scheme = program, system, decisions, scheme
+        mesh, time = decisions.mesh, system.problem.time
+        idle = {name: Series((time.start,), (0.0,)) for name in system.problem.controls}
+        self.course = lay_course(
+            system, Plan(idle, mesh.knots[-1], mesh.intervals), program.parameters, mesh.knots
+        )
+        count, self.per_interval = len(mesh), len(scheme.nodes)
+        self.origin = count * self.per_interval
+        self.interval = np.append(np.repeat(np.arange(count), self.per_interval), 0)
+        self.share = np.append(np.tile(scheme.nodes, count), 0.0)
+        self.jumps = np.array(sorted(self.course.campaigns), int)
+        is_new = self.share > 0
+        is_new[self.jumps * self.per_interval] = True
+        self.node = np.append(np.cumsum(is_new[:-1]), 0)
+        self.node_point = np.append(self.origin, np.flatnonzero(is_new))
+        self.times = mesh.knots[self.interval] + self.share * np.diff(mesh.knots)[self.interval]
+
+        self.sizes = scales.states_at((self.times[self.node_point] - time.start) / decisions.span).T
+        lower = np.where(np.isfinite(scales.guide_rails), scales.guide_rails * self.sizes, -np.inf)
+        upper = np.full(self.sizes.shape, np.inf)
+        lower[0] = upper[0] = system.inputs(program.parameters)[0]
+        self.states = program.variables(self.sizes, lower.ravel(), upper.ravel())
+        self.defect_rows = np.append(self._add_dynamics(), self._add_campaigns()).astype(int)
+
+    def states_at(self, nodes: Array) -> Forms:
+        return self.states[nodes[:, None] * self.system.nx + np.arange(self.system.nx)]
+
+    def time_at(self, points: Array) -> Forms:
+        interval, share = self.interval[points], self.share[points]
+        inwards = nudge(self.system) * (
+            (share == 0) * 1.0 + (share == 1) * (1 if self.system.problem.time.step else -1)
+        )
+        return self.decisions.knots[interval] + self.decisions.lengths[interval] * share + inwards
+
+    def inputs_at(self, points: Array, share: Array | None = None) -> list[Forms]:
+        """The controls and series at each point, or at another share of the point's interval."""
+        course, decisions = self.course, self.decisions
+        interval, share = self.interval[points], self.share[points] if share is None else share
+        inputs = [lever.at(interval, share) for lever in decisions.levers.values()]
+        if self.system.problem.series:
+            elapsed = decisions.knots[interval] + decisions.lengths[interval] * share - course.knots[interval]
+            slopes = (course.closing - course.opening) / np.diff(course.knots)
+            inputs += [
+                elapsed * slope[interval] + opening[interval]
+                for opening, slope in zip(
+                    course.opening[self.system.nu :], slopes[self.system.nu :], strict=True
+                )
+            ]
+        return inputs
+
+    def z_at(self, points: Array, *extras: Forms, nodes: Array | None = None) -> Forms:
+        """The model's argument at each point, followed by the extras, point by point."""
+        states = self.states_at(self.node[points] if nodes is None else nodes)
+        parts = [self.time_at(points), states, *self.inputs_at(points), *extras]
+        firsts = np.cumsum([0, *map(len, parts)])
+        order = [np.arange(a, b).reshape(len(points), -1) for a, b in zip(firsts, firsts[1:], strict=False)]
+        return Forms.stack(parts)[np.hstack(order)]
+
+    def gained(self, integral: int, first: int, last: int) -> Forms:
+        """An integral between two knots, with the campaigns at the first and not those at the last."""
+        stages, component = len(self.scheme.stages), self.system.nx + integral
+        steady = self.stage_use.outputs(component, np.arange(first * stages, last * stages))
+        parts = [steady * np.tile(self.scheme.weights, last - first)]
+        if len(self.jumps):
+            parts.append(
+                self.jump_use.outputs(component, np.flatnonzero((self.jumps >= first) & (self.jumps < last)))
+            )
+        return Forms.stack(parts).total()
+
+    def _add_dynamics(self) -> Array:
+        scheme, nx = self.scheme, self.system.nx
+        openings = np.arange(len(self.decisions.mesh)) * self.per_interval
+        self.stage_points = points = (openings[:, None] + scheme.stages).ravel()
+        interval = self.interval[points]
+        if scheme.name == "runge-kutta":
+            ends = zip(self.inputs_at(points, np.ones(len(points))), self.inputs_at(points), strict=True)
+            changes = [closing - opening for closing, opening in ends]
+        else:
+            changes = [Forms.constant(np.zeros(len(points) * (self.system.z.numel() - 1 - nx)))]
+        inputs = self.z_at(points, self.decisions.lengths[interval], *changes)
+        self.stage_use = self.program.apply(scheme.increment(self.system), inputs)
+        defects = self.stage_use.outputs(np.arange(nx), np.arange(len(points))[:, None]) * -1.0
+        for node, weights in enumerate(scheme.differences.T):
+            factors = np.repeat(np.tile(weights, len(openings)), nx)
+            defects = defects + self.states_at(self.node[openings[interval] + node]) * factors
+        return self.program.require(
+            defects, self.sizes[self.node[openings[interval] + self.per_interval - 1]].ravel()
+        )
+
+    def _add_campaigns(self) -> Array:
+        if not len(self.jumps):
+            return np.zeros(0, int)
+        system, points = self.system, self.jumps * self.per_interval
+        after, active = self.node[points], np.array([self.course.campaigns[knot] for knot in self.jumps])
+        element = system.built(
+            "jump", lambda: Element(ca.vertcat(system.z, system.active), system.p, system.impulse)
+        )
+        self.jump_use = self.program.apply(
+            element, self.z_at(points, Forms.constant(active), nodes=after - 1)
+        )
+        moved = self.jump_use.outputs(np.arange(system.nx), np.arange(len(points))[:, None])
+        return self.program.require(
+            self.states_at(after) - self.states_at(after - 1) - moved, self.sizes[after].ravel()
+        )

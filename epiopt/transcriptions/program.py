@@ -1,0 +1,184 @@
+"""A nonlinear programme made of affine rows and small functions applied at many points.
+
+Derivatives are taken of the small functions only, once for all meshes, and are then placed by
+sparse products. That keeps building cheap, and rows that span the whole horizon cost nothing extra.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from epiopt.backends.nlp import Bounds, Nlp
+from epiopt.dynamics.symbolic import Array, tabulate
+from epiopt.transcriptions.linear_forms import Forms
+
+
+class Element:
+    """A small function of one vector, with its derivatives in whichever inputs vary."""
+
+    def __init__(self, inputs: ca.SX, parameters: ca.SX, outputs: ca.SX) -> None:
+        self.inputs, self.parameters, self.outputs = inputs, parameters, ca.densify(outputs)
+        self.value = ca.Function("value", [inputs, parameters], [self.outputs])
+        self._derivatives: dict[bytes, tuple[ca.Function, ca.Function]] = {}
+
+    def derivatives(self, varies: Array) -> tuple[ca.Function, ca.Function]:
+        """The Jacobian, and the Hessian of a weighted sum of the outputs."""
+        if varies.tobytes() not in self._derivatives:
+            chosen = self.inputs[np.flatnonzero(varies).tolist(), 0]
+            weights = ca.SX.sym("weights", self.outputs.numel())
+            given = [self.inputs, self.parameters]
+            hessian = ca.hessian(ca.dot(weights, self.outputs), chosen)[0]
+            self._derivatives[varies.tobytes()] = (
+                ca.Function("jacobian", given, [ca.jacobian(self.outputs, chosen)], {"cse": True}),
+                ca.Function("hessian", [*given, weights], [hessian], {"cse": True}),
+            )
+        return self._derivatives[varies.tobytes()]
+
+    @cached_property
+    def gradient(self) -> ca.Function:
+        """Of a weighted sum of the outputs, in all inputs."""
+        weights = ca.SX.sym("weights", self.outputs.numel())
+        slope = ca.densify(ca.gradient(ca.dot(weights, self.outputs), self.inputs))
+        return ca.Function("gradient", [self.inputs, self.parameters, weights], [slope])
+
+
+@dataclass(frozen=True)
+class Use:
+    """An element at `count` points. Inputs and output columns run point by point."""
+
+    element: Element
+    inputs: Forms
+    columns: Array
+    count: int
+
+    def outputs(self, component: Array | int, points: Array) -> Forms:
+        picked = self.columns.reshape(self.count, -1)[points, component].ravel()
+        return Forms(np.arange(len(picked)), picked, np.ones(len(picked)), np.zeros(len(picked)))
+
+    def arguments(self, columns: Array) -> Array:
+        return self.inputs.at(columns).reshape(self.count, -1).T
+
+
+class Program:
+    """Collects variables, elements and rows in the user's units, and gives back a scaled programme.
+
+    A column is a scaled variable or an output of an element; forms may mix both.
+    """
+
+    def __init__(self, parameters: Array) -> None:
+        self.parameters = parameters
+        self.width, self.height = 0, 0
+        self.uses: list[Use] = []
+        self.objective = Forms.constant(np.zeros(1))
+        self._variables: list[tuple[Array, ...]] = []
+        self._rows: list[tuple[Forms, Array, Array]] = []
+
+    def variables(self, scale: Array, lower: Any = -np.inf, upper: Any = np.inf) -> Forms:
+        scale = np.asarray(scale, float).ravel()
+        columns = self._new_columns(len(scale))
+        self._variables.append((columns, lower / scale, upper / scale))
+        return Forms(np.arange(len(scale)), columns, scale, np.zeros(len(scale)))
+
+    def apply(self, element: Element, inputs: Forms) -> Use:
+        count = len(inputs) // element.inputs.numel()
+        self.uses.append(Use(element, inputs, self._new_columns(count * element.outputs.numel()), count))
+        return self.uses[-1]
+
+    def require(self, forms: Forms, scale: Any, lower: Any = 0.0, upper: Any = 0.0) -> Array:
+        """Add rows, and return their numbers."""
+        scale = np.broadcast_to(scale, len(forms))
+        self._rows.append((forms * (1 / scale), lower / scale, upper / scale))
+        self.height += len(forms)
+        return np.arange(self.height - len(forms), self.height)
+
+    def _new_columns(self, count: int) -> Array:
+        self.width += count
+        return np.arange(self.width - count, self.width)
+
+    # What follows is for a finished programme.
+
+    @cached_property
+    def variable_columns(self) -> Array:
+        return np.concatenate([block[0] for block in self._variables])
+
+    def positions(self, variables: Forms) -> Array:
+        """Where forms that are plain variables stand in the vector of variables."""
+        return np.searchsorted(self.variable_columns, variables.columns)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        lower, upper = (np.concatenate([block[k] for block in self._variables]) for k in (1, 2))
+        row_lower, row_upper = (np.concatenate([block[k] for block in self._rows]) for k in (1, 2))
+        return Bounds(lower, upper, row_lower, row_upper)
+
+    @cached_property
+    def forms(self) -> Forms:
+        """The objective, then the rows."""
+        return Forms.stack([self.objective, *(block[0] for block in self._rows)])
+
+    def columns(self, variables: Array) -> Array:
+        """The value of every column."""
+        columns = np.zeros(self.width)
+        columns[self.variable_columns] = variables
+        for use in self.uses:
+            columns[use.columns] = tabulate(
+                use.element.value, use.arguments(columns), self.parameters
+            ).T.ravel()
+        return columns
+
+    def worth(self, use: Use, multipliers: Array) -> Array:
+        """How much the Lagrangian moves with each output of an element, one column a point."""
+        forms = self.forms
+        weights = forms.weights * np.append(1.0, multipliers)[forms.rows]
+        return np.bincount(forms.columns, weights, self.width)[use.columns].reshape(use.count, -1).T
+
+    @cached_property
+    def nlp(self) -> Nlp:
+        size = len(self.variable_columns)
+        w, unused = ca.MX.sym("w", size), ca.MX.sym("p", 0)
+        objective_weight, multipliers = ca.MX.sym("sigma"), ca.MX.sym("lambda", self.height)
+        weights = ca.vertcat(objective_weight, multipliers)
+        matrix = self.forms.matrix(self.width)
+        direct = _as_casadi(matrix[:, self.variable_columns])
+        values, jacobian, hessian = direct @ w + self.forms.offset, ca.MX(direct), ca.MX(size, size)
+        for use in self.uses:
+            gather = use.inputs.matrix(self.width)[:, self.variable_columns].tocsr()
+            varies = np.diff(gather.indptr).reshape(use.count, -1).any(axis=0)
+            spread = _as_casadi(matrix[:, use.columns])
+            given = [ca.reshape(_as_casadi(gather) @ w + use.inputs.offset, -1, use.count), self.parameters]
+            values += spread @ ca.vec(use.element.value.map(use.count)(*given))
+            if not varies.any():
+                continue
+            chain = _as_casadi(gather[np.tile(varies, use.count)])
+            first, second = use.element.derivatives(varies)
+            jacobian += spread @ (_block_diagonal(first, given, use.count) @ chain)
+            if second.nnz_out(0):
+                worth = ca.reshape(spread.T @ weights, -1, use.count)
+                hessian += chain.T @ (_block_diagonal(second, [*given, worth], use.count) @ chain)
+        values = ca.densify(values)
+        f, g = ca.vertsplit(values, [0, 1, 1 + self.height])
+        row_jacobian = _as_casadi(sparse.eye_array(self.height, 1 + self.height, k=1)) @ jacobian
+        gradient = ca.densify(jacobian[0, :].T) if len(self.objective.rows) else ca.MX.zeros(size)
+        return Nlp(
+            ca.Function("nlp", [w, unused], [f, g], ["x", "p"], ["f", "g"]),
+            ca.Function("grad_f", [w, unused], [f, gradient]),
+            ca.Function("jac_g", [w, unused], [g, row_jacobian]),
+            ca.Function("hess_lag", [w, unused, objective_weight, multipliers], [ca.triu(hessian)]),
+        )
+
+
+def _as_casadi(matrix: sparse.sparray) -> ca.DM:
+    matrix = sparse.csc_array(matrix)
+    matrix.sort_indices()
+    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+    return ca.DM(pattern, matrix.data.tolist()) if matrix.nnz else ca.DM(pattern)
+
+
+def _block_diagonal(function: ca.Function, given: list[Any], count: int) -> ca.MX:
+    # Blocks side by side and blocks on a diagonal store their entries in the same order.
+    pattern = ca.diagcat(*[function.sparsity_out(0)] * count)
+    return ca.sparsity_cast(function.map(count)(*given), pattern)

@@ -1,0 +1,194 @@
+"""A whole problem on one mesh, as a nonlinear programme."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+
+from epiopt.dynamics.ledger import Ledger, Measure, Rule, ledger_for
+from epiopt.dynamics.plan import Plan
+from epiopt.dynamics.symbolic import Array, column
+from epiopt.dynamics.system import System
+from epiopt.dynamics.timeline import knot_at
+from epiopt.transcriptions.decisions import Decisions
+from epiopt.transcriptions.grid import Grid
+from epiopt.transcriptions.linear_forms import Forms
+from epiopt.transcriptions.mesh import Mesh
+from epiopt.transcriptions.program import Element, Program
+from epiopt.transcriptions.scales import Scales
+from epiopt.transcriptions.schemes import Scheme
+from epiopt.transcriptions.watching import needs_of, observe, points_between, points_of
+
+# The scaled objective is this large, since each variable moves only a small part of it.
+OBJECTIVE_WEIGHT = 100.0
+# Room beyond each inequality, so that a rule such as `cost <= 0` leaves the solver an interior.
+ROOM = 1e-9
+
+
+@dataclass(frozen=True)
+class Guess:
+    plan: Plan
+    times: Array
+    states: Array
+
+
+@dataclass(frozen=True)
+class Adjustments:
+    """What earlier replays have taught about how to pose the problem."""
+
+    floors: frozenset[str] = frozenset()  # compartments that were seen to go negative
+    # For peaks that the problem pushes up, which no upper bound can stand for: when they occur.
+    crests: Mapping[Measure, float] = field(default_factory=dict)
+    haste: float = 0.0  # a small price on the end time, to choose among equally good plans
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The rows of one rule. They hold `excess / scale`, or for totals `(left - right) / scale`."""
+
+    rule: Rule
+    rows: Array
+    scale: Array
+    points: Array
+
+
+class Transcript:
+    def __init__(self, system: System, mesh: Mesh, scheme: Scheme, scales: Scales, adjustments: Adjustments):
+        self.system, self.mesh, self.scheme, self.scales, self.adjustments = (
+            system,
+            mesh,
+            scheme,
+            scales,
+            adjustments,
+        )
+        self.program = program = Program(scales.corners * scales.rounding)
+        self.decisions = Decisions(program, system, mesh, scales.controls)
+        self.grid = Grid(program, system, self.decisions, scheme, scales)
+        self.ledger = ledger = ledger_for(system, mesh.knots[-1])
+        # Helper variables, each with the forms whose largest value it should start from.
+        self._helpers: list[tuple[Forms, Forms]] = []
+        self.peaks: list[tuple[Measure, Array, Array]] = []
+
+        looks = {m: self._points_of(m) for m in ledger.measures if m.kind in ("before", "after", "peak")}
+        guards = [(rule.watch or 0, self._path_points(rule)) for rule in ledger.paths]
+        seen = observe(self.grid, [*guards, *((m.index, points) for m, points in looks.items())])
+        self.paths = [
+            self._add_path(r, g[1], values) for r, g, values in zip(ledger.paths, guards, seen, strict=False)
+        ]
+        self.floors = [self._add_floor(name) for name in sorted({*system.exposed, *adjustments.floors})]
+        views = dict(zip(looks, zip(looks.values(), seen[len(guards) :], strict=True), strict=True))
+        self.measures = Forms.stack([self._measure(measure, views) for measure in ledger.measures])
+
+        totals = self._totals(ledger)
+        self.objective, self.differences = totals[:1], totals[1:]
+        self.totals = self._add_totals(ledger.rules)
+        sign = system.problem.objective.sign if system.problem.objective else 1.0
+        # One unit of the programme's objective, in the user's units.
+        self.objective_unit = sign * scales.objective / OBJECTIVE_WEIGHT
+        hurry = self.decisions.dials[:1] * (adjustments.haste * OBJECTIVE_WEIGHT / self.decisions.span)
+        program.objective = self.objective * (1 / self.objective_unit) + hurry
+
+    def start_from(self, guess: Guess) -> Array:
+        program, grid = self.program, self.grid
+        columns = np.zeros(program.width)
+        self.decisions.write(guess.plan, columns)
+        times = grid.time_at(grid.node_point).at(columns)
+        start = self.mesh.knots[0]
+        times = start + (times - start) * (guess.plan.end - start) / (times[-1] - start)
+        # A node that closes an interval comes before any campaign at its time.
+        times -= (grid.share[grid.node_point] == 1) * 8 * self.system.problem.time.instant
+        states = np.column_stack([np.interp(times, guess.times, values) for values in guess.states])
+        columns[grid.states.columns] = states.ravel() / grid.states.weights
+        bounds = program.bounds
+        columns = program.columns(columns[program.variable_columns].clip(bounds.lower, bounds.upper))
+        for helper, source in self._helpers:
+            wanted = source.at(columns).reshape(len(helper), -1).max(axis=1)
+            columns[helper.columns] = wanted / helper.weights
+        return np.nan_to_num(columns[program.variable_columns])
+
+    def guess_from(self, columns: Array) -> Guess:
+        grid = self.grid
+        knots = self.decisions.turned_mesh(columns).knots
+        times = knots[grid.interval] * (1 - grid.share) + np.append(knots[1:], 0)[grid.interval] * grid.share
+        states = grid.states.at(columns).reshape(-1, self.system.nx).T
+        return Guess(self.decisions.read(columns), times[grid.node_point], states)
+
+    def _points_of(self, measure: Measure) -> Array:
+        points = points_of(self.grid, measure)
+        if measure in self.adjustments.crests:
+            return points[[np.argmin(np.abs(self.grid.times[points] - self.adjustments.crests[measure]))]]
+        return points
+
+    def _path_points(self, rule: Rule) -> Array:
+        assert rule.watch is not None
+        points = points_between(self.grid, rule.watch, rule.first, rule.last, skip_given=True)
+        if rule.relation == "==" and np.any(needs_of(self.grid, rule.watch) <= self.system.nx):
+            # A control has one free value in each interval, so it can meet one equation there.
+            return points[self.grid.share[points] == (0 if self.system.problem.time.step else 1)]
+        return points
+
+    def _add_path(self, rule: Rule, points: Array, excesses: Forms) -> Limit:
+        scale = np.full(len(points), self.scales.rules[rule.name])
+        # An equation at all times is often implied by the dynamics; a narrow band keeps the rows independent.
+        lower, upper = (-1e-7, 1e-7) if rule.relation == "==" else (-np.inf, ROOM)
+        return Limit(rule, self.program.require(excesses, scale, lower * scale, upper * scale), scale, points)
+
+    def _add_floor(self, name: str) -> Limit:
+        grid, state = self.grid, self.system.position[name]
+        nodes = np.arange(1, len(grid.node_point))
+        scale = grid.sizes[nodes, state]
+        rows = self.program.require(
+            grid.states[nodes * self.system.nx + state] * -1.0, scale, -np.inf, ROOM * scale
+        )
+        return Limit(Rule(name, ">=", -np.inf, np.inf), rows, scale, grid.node_point[nodes])
+
+    def _measure(self, measure: Measure, views: Mapping[Measure, tuple[Array, Forms]]) -> Forms:
+        if measure.kind == "integral":
+            time = self.system.problem.time
+            first, last = (knot_at(self.mesh.knots, when, time) for when in (measure.first, measure.last))
+            return self.grid.gained(measure.index, first, last)
+        if measure not in views:
+            return self.decisions.count(measure)
+        points, values = views[measure]
+        if len(values) == 1:
+            return values
+        size = self.scales.watched[measure.index]
+        peak = self.program.variables(np.array([size]))
+        rows = self.program.require(values - peak[np.zeros(len(values), int)], size, -np.inf, 0)
+        self._helpers.append((peak, values))
+        self.peaks.append((measure, rows, points))
+        return peak
+
+    def _totals(self, ledger: Ledger) -> Forms:
+        """The objective, then left minus right of each rule."""
+        totals = ca.vertcat(ledger.objective, ledger.left - ledger.right)
+        if ca.is_linear(totals, ledger.symbols):
+            _, objective, left, right, slopes = ledger.function(
+                np.zeros(len(ledger.measures)), self.program.parameters
+            )
+            return (
+                self.measures.combined(slopes.sparse()) + ca.vertcat(objective, left - right).full().ravel()
+            )
+        scales = self.scales
+        sizes = {"integral": scales.integrals, **dict.fromkeys(("before", "after", "peak"), scales.watched)}
+        size = np.array([sizes[m.kind][m.index] if m.kind in sizes else 1.0 for m in ledger.measures])
+        copies = self.program.variables(size)
+        self.program.require(copies - self.measures, size)
+        self._helpers.append((copies, self.measures))
+        inputs, widths = ca.vertcat(ledger.symbols, ledger.widths), np.zeros(ledger.widths.numel())
+        if len(widths):
+            slopes = ca.Function(
+                "slopes", [inputs], [ca.jacobian(column(ledger.corners.distances), ledger.symbols)]
+            )
+            widths = scales.rounding * np.abs(slopes(np.append(size, widths + 1)).full()) @ size
+        element = self.system.built(("totals", ledger), lambda: Element(inputs, self.system.p, totals))
+        use = self.program.apply(element, Forms.stack([copies, Forms.constant(widths)]))
+        return use.outputs(np.arange(totals.numel()), np.zeros(1, int))
+
+    def _add_totals(self, rules: list[Rule]) -> list[Limit]:
+        scale = np.array([self.scales.rules[rule.name] for rule in rules])
+        lower = np.array([{"<=": -np.inf, ">=": -ROOM, "==": 0.0}[rule.relation] for rule in rules])
+        upper = np.array([{"<=": ROOM, ">=": np.inf, "==": 0.0}[rule.relation] for rule in rules])
+        rows = self.program.require(self.differences, scale, lower * scale, upper * scale)
+        return [Limit(rule, rows[k : k + 1], scale[k : k + 1], rows[:0]) for k, rule in enumerate(rules)]
