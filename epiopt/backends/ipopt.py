@@ -94,6 +94,8 @@ def solve(
 ) -> Point:
     warm = start.multipliers is not None and start.bound_multipliers is not None
     settings = {**_ALWAYS, **(_WARM if warm else _NEAR if start.near else _COLD), **options}
+    if start.doubtful:
+        settings = {"expect_infeasible_problem": "yes", **settings}
     key = tuple(sorted(settings.items()))
     if key not in nlp.solvers:
         nlp.solvers[key] = _prepare(nlp, settings)

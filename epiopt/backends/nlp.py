@@ -1,9 +1,8 @@
 """What every back end takes and gives."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any, Protocol
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -65,18 +64,8 @@ class Point:
     multipliers: Array | None = None
     bound_multipliers: Array | None = None
     near: bool = False  # as a start: whether it is already close to the answer
+    doubtful: bool = False  # as a start: whether the programme may well be infeasible
     objective: float = np.nan
     ending: Ending = Ending.CONVERGED
     word: str = ""  # the back end's own name for its ending
     iterations: int = 0
-
-
-class Backend(Protocol):
-    def __call__(
-        self,
-        nlp: Nlp,
-        bounds: Bounds,
-        start: Point,
-        options: Mapping[str, Any],
-        must_stop: Callable[[], bool],
-    ) -> Point: ...

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from epiopt.backends.nlp import Bounds, Nlp
 from epiopt.dynamics.symbolic import Array
@@ -27,3 +28,27 @@ def assess(nlp: Nlp, bounds: Bounds, variables: Array, multipliers: Array) -> St
     gap = float(np.abs(reduced) @ np.abs(room) + np.abs(multipliers) @ slack)
     infeasibility = float(bounds.violation(rows).max(initial=0))
     return Stationarity(gap if np.isfinite(gap) else np.inf, infeasibility, reduced, rows)
+
+
+def best_multipliers(nlp: Nlp, bounds: Bounds, variables: Array) -> Array | None:
+    """The multipliers that make the gap least, for back ends that give none: the duals of the best linear step."""
+    from scipy.optimize import linprog
+
+    try:
+        _, gradient, rows, jacobian = nlp.linearise(variables)
+        above, below = np.isfinite(bounds.row_upper), np.isfinite(bounds.row_lower)
+        reach = np.maximum(np.abs(variables), 1)
+        step = linprog(
+            gradient,
+            A_ub=sparse.vstack([jacobian[above], -jacobian[below]]),
+            b_ub=np.append((bounds.row_upper - rows)[above], (rows - bounds.row_lower)[below]).clip(0),
+            bounds=np.column_stack([np.maximum(bounds.lower - variables, -reach), np.minimum(bounds.upper - variables, reach)]),
+        )
+    except (RuntimeError, ValueError):
+        return None
+    if not step.success:
+        return None
+    multipliers = np.zeros(len(rows))
+    multipliers[above] -= step.ineqlin.marginals[: above.sum()]
+    multipliers[below] += step.ineqlin.marginals[above.sum() :]
+    return multipliers

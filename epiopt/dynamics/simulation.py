@@ -15,7 +15,7 @@ from epiopt.dynamics.system import System
 from epiopt.dynamics.timeline import distinct, euler_grid, fixed_breaks, insides, knot_at, nudge
 from epiopt.dynamics.trajectory import Trajectory
 
-EXACT = 1e-10
+EXACT = 1e-11
 NO_PARAMETERS = np.zeros(0)
 _SAMPLES = 400
 _ZOOM_ROUNDS = 6

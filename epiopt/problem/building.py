@@ -9,13 +9,14 @@ from epiopt.problem.entries import LABELS, OUT
 from epiopt.problem.errors import InputError, shown
 from epiopt.problem.expressions import Call, Expression, Name, names_in, walk
 from epiopt.problem.model import Frontier, Frozen, Objective, Problem
+from epiopt.problem.paths import path_constraint, read_path
 from epiopt.problem.scope import Kind, Scope
 
 FORMAT = 1
 _TEXTS = ("title", "description", "source")
 _TABLES = (
     *("time", "parameters", "states", "controls", "definitions", "flows", "campaigns", "derivatives"),
-    *("outcomes", "objective", "constraints", "frontier"),
+    *("outcomes", "objective", "constraints", "paths", "frontier"),
 )
 # Tables that one study or recipe reads. A reader gets the table and the rest of the problem.
 SECTIONS: dict[str, Callable[[Any, Problem, Scope], Any]] = {}
@@ -45,6 +46,8 @@ def build_problem(document: Mapping[str, Any], folder: str = ".") -> Problem:
     def read_each(table: str, reader: Callable[..., Any], *context: Any) -> Frozen[Any]:
         return Frozen({name: reader(value, key, *context) for name, key, value in _entries(document, table)})
 
+    paths = read_each("paths", read_path, states, scope, time)
+    constraints = {f"path of {name}": path_constraint(name, path) for name, path in paths.items()}
     problem = Problem(
         title=document["title"],
         description=document.get("description", ""),
@@ -64,7 +67,8 @@ def build_problem(document: Mapping[str, Any], folder: str = ".") -> Problem:
         derivatives=read_each("derivatives", _read_derivative, states, scope),
         outcomes=Frozen(outcomes),
         objective=_read_objective(document, scope),
-        constraints=read_each("constraints", entries.read_constraint, scope, time),
+        constraints=Frozen({**read_each("constraints", entries.read_constraint, scope, time), **constraints}),
+        paths=paths,
         frontier=_read_frontier(document, outcomes),
         units=Frozen(_units(document)),
         sections=Frozen(),

@@ -17,6 +17,10 @@ class InputError(ValueError):
         return f"{message}. {self.hint}" if self.hint else message
 
 
+class Refusal(InputError):
+    """A recipe cannot honour part of a problem."""
+
+
 @contextmanager
 def located(key: str = "", source: str = "") -> Iterator[None]:
     """Give the errors raised inside a place, unless they have a more exact one."""
@@ -25,7 +29,7 @@ def located(key: str = "", source: str = "") -> Iterator[None]:
     except InputError as error:
         if error.source:
             raise
-        raise InputError(error.cause, error.hint, error.key or key, source) from None
+        raise type(error)(error.cause, error.hint, error.key or key, source) from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -146,6 +146,14 @@ class Constraint:
 
 
 @dataclass(frozen=True)
+class Path:
+    """A target that a state must meet at the end of every period."""
+
+    target: Expression
+    every: float
+
+
+@dataclass(frozen=True)
 class Frontier:
     cost: str
     burden: str
@@ -174,6 +182,7 @@ class Problem:
     outcomes: Mapping[str, Expression]
     objective: Objective | None
     constraints: Mapping[str, Constraint]
+    paths: Mapping[str, Path]
     frontier: Frontier | None
     units: Mapping[str, str]
     # The tables that only one study or recipe reads, each as its own reader returned it.

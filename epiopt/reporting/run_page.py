@@ -71,7 +71,8 @@ def report_of(run: Run) -> Report:
         "outcomes", ["problem", "outcome", "value"], [[problem.title, *item] for item in run.outcomes.items()]
     )
     tables["spending"] = spending
-    return Report([s for s in sections if s.figures or s.tables], tables, key_figures=key_figures(run))
+    texts = run._exports() if isinstance(run, Solution) and run._exports else {}
+    return Report([s for s in sections if s.figures or s.tables], tables, texts=texts, key_figures=key_figures(run))
 
 
 def key_figures(run: Run) -> list[tuple[str, str, str]]:

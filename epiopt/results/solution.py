@@ -228,6 +228,7 @@ class Solution(Run):
     integer: IntegerSearch | None = None
     conflicts: list[Conflict] = field(default_factory=list)
     solver: SolverResult
+    _exports: Any = unstored()
 
     @property
     def _interrupted(self) -> bool:

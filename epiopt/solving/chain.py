@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 from epiopt.dynamics.replay import Replay
+from epiopt.problem.errors import Refusal, located
+from epiopt.solving.acceptance import refuse_features
 from epiopt.solving.direct import solve_directly
 from epiopt.solving.infeasibility import Infeasibility, nearest_plan
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import Probe
-from epiopt.solving.recipe import Recipe, Refusal, load_recipe
+from epiopt.solving.recipe import Recipe, load_recipe
 from epiopt.solving.search import Candidate, Search
 
 _DIAGNOSING = Recipe("collocation")
@@ -15,11 +17,9 @@ _DIAGNOSING = Recipe("collocation")
 
 def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
     """Fill the search with candidates. Returns the diagnosis if there is no feasible plan."""
-    preferred, fallbacks = (
-        [load_recipe(name) for name in names] for names in (recipe.prefer, recipe.fallbacks)
-    )
+    fallbacks = [load_recipe(name) for name in recipe.fallbacks]
     diagnosed = not search.problem.constraints
-    for link in (*preferred, recipe, *fallbacks):
+    for link in (recipe, *fallbacks):
         if search.solved or search.clock.must_stop():
             break
         try:
@@ -27,8 +27,7 @@ def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
         except Refusal as refusal:
             if link is recipe and not fallbacks:
                 raise
-            if link not in preferred:
-                search.record(link.name, "refused", refusal.cause)
+            search.record(link.name, "refused", refusal.cause)
             continue
         _challenge(search, link)
         if search.best() is None and not diagnosed and not search.clock.must_stop():
@@ -45,7 +44,19 @@ def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
 
 
 def run_recipe(search: Search, recipe: Recipe) -> None:
-    solve_directly(Optimiser(search, recipe))
+    # Each method is imported when it is asked for, since Pyomo and SciPy's solvers are slow to load.
+    with located(source=search.problem.origin):
+        if recipe.method == "linear":
+            from epiopt.solving.linear import solve_linearly
+
+            solve_linearly(search, recipe)
+        elif recipe.method == "pontryagin":
+            from epiopt.solving.pontryagin.method import solve_indirectly
+
+            solve_indirectly(search, recipe)
+        else:
+            refuse_features(search.system, recipe, () if recipe.backend == "ipopt" else ("levels", "counts"))
+            solve_directly(Optimiser(search, recipe))
 
 
 def _challenge(search: Search, recipe: Recipe) -> None:

@@ -9,8 +9,8 @@ from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
 
 # A binding total is aimed this far inside its limit, relative to its scale, and may land up to _NEAR from it.
-_MARGIN = 4e-9
-_NEAR = 3e-8
+_MARGIN = 2e-9
+_NEAR = 1e-8
 _ROUNDS = 6
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from epiopt.backends.nlp import Ending
 from epiopt.results.solution import Starts
+from epiopt.solving.finishing import finish, sharpened
+from epiopt.solving.integer import choose_levels
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
-from epiopt.solving.principle import Hamiltonian
 from epiopt.solving.probing import Probe, Prober
-from epiopt.solving.refinement import refined
 from epiopt.solving.scaling import crests, derive_scales, first_mesh
 from epiopt.solving.search import Candidate
 from epiopt.solving.timing import best_cell, widest_dials
@@ -34,13 +34,15 @@ def solve_directly(optimiser: Optimiser) -> None:
         prober = Prober(search.system, dials, search.seed)
         probes = prober.standard()
     probes = [*search.hints, *probes]
-    iterates = _from_starts(optimiser, first_transcript(optimiser, dials, probes), probes, prober)
+    transcript = first_transcript(optimiser, dials, probes)
+    iterates = _from_starts(optimiser, transcript, probes, prober)
     leader: Candidate | None = None
-    for iterate in _distinct(iterates)[:_MOST_REFINED]:
+    # One tree search covers the discrete choices, from whichever start.
+    for iterate in _distinct(iterates)[: 1 if transcript.decisions.choices else _MOST_REFINED]:
         # A first mesh can flatter a plan, so a runner-up gets its turn if the leader fell behind it.
         if leader and search.solved and search.sign * leader.replay.objective < iterate.merit:
             break
-        if candidate := finish(optimiser, _shortest(optimiser, iterate)):
+        if candidate := complete(optimiser, _shortest(optimiser, iterate)):
             search.candidates.append(candidate)
             leader = search.best()
     for iterate in iterates if not search.solved else ():
@@ -48,22 +50,15 @@ def solve_directly(optimiser: Optimiser) -> None:
             search.candidates.append(candidate)
 
 
-def finish(optimiser: Optimiser, iterate: Iterate) -> Candidate | None:
-    search, recipe = optimiser.search, optimiser.recipe
-    candidate = refined(optimiser, iterate, search.tolerance / 10)
-    if candidate is None:
-        return None
-    candidate.simplified = not recipe.refine and not search.problem.time.step
-    final = candidate.state
-    if isinstance(final, Iterate) and final.usable:
-        candidate.principle = Hamiltonian(final).report(search.magnitude(candidate.replay))
-        if not (candidate.principle.holds or candidate.doubt or search.problem.time.step):
-            candidate.doubt = "the maximum principle fails, so a plan that switches faster may do better"
-    return candidate
+def complete(optimiser: Optimiser, iterate: Iterate) -> Candidate | None:
+    if iterate.transcript.decisions.choices:
+        return choose_levels(optimiser, iterate)
+    candidate = finish(optimiser, iterate)
+    return candidate and sharpened(optimiser, candidate)
 
 
 def first_transcript(
-    optimiser: Optimiser, dials: tuple[Dial, ...], probes: list[Probe], finer: int = 1
+    optimiser: Optimiser, dials: tuple[Dial, ...], probes: list[Probe]
 ) -> Transcript:
     search, recipe = optimiser.search, optimiser.recipe
     replays = [probe.replay for probe in probes if probe.sound] or [probe.replay for probe in probes]
@@ -72,7 +67,6 @@ def first_transcript(
     mesh = first_mesh(
         skeleton(search.system, dials), replays, optimiser.scheme, least, uniform=not recipe.refine
     )
-    mesh = mesh.split(np.full(len(mesh), 1 if search.problem.time.step else finer))
     return optimiser.transcribe(
         mesh, derive_scales(search.system, replays), Adjustments(crests=crests(replays[0]))
     )
@@ -80,6 +74,7 @@ def first_transcript(
 
 def _cell_merit(optimiser: Optimiser, dials: tuple[Dial, ...]) -> float:
     search = optimiser.search
+    search.timing_cells += 1
     if search.clock.must_stop():
         return np.inf
     probes = Prober(search.system, dials, search.seed).standard()

@@ -1,6 +1,7 @@
 """A recipe's scheme and back end, applied to one mesh at a time."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from epiopt.backends.nlp import Bounds, Point
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.recipe import Recipe
 from epiopt.solving.search import Search
+from epiopt.transcriptions.condensing import Condensed
 from epiopt.transcriptions.mesh import Mesh
 from epiopt.transcriptions.scales import Scales
 from epiopt.transcriptions.schemes import EULER, RUNGE_KUTTA, Scheme, radau
@@ -20,6 +22,7 @@ class Optimiser:
     search: Search
     recipe: Recipe
     keep_levels: bool = False  # whether discrete choices stay as the start has them
+    quiet: bool = False  # whether attempts are too many to list one by one
 
     @property
     def scheme(self) -> Scheme:
@@ -42,11 +45,10 @@ class Optimiser:
             bounds.lower[places] = bounds.upper[places] = variables[places] = nearest
         return self.from_point(transcript, bounds, Point(variables, near=near), step)
 
-    def from_point(self, transcript: Transcript, bounds: Bounds, start: Point, step: str | None) -> Iterate:
-        """Run the back end. A `step` names the attempt in the result's list."""
+    def from_point(self, transcript: Transcript, bounds: Bounds, start: Point, step: str) -> Iterate:
         point = self.run_backend(transcript, bounds, start)
         iterate = Iterate(self.search, transcript, bounds, point)
-        if step:
+        if not self.quiet:
             objective = iterate.objective if iterate.usable else None
             self.search.record(
                 self.recipe.name, step, point.ending.value, len(transcript.mesh), point.iterations, objective
@@ -54,6 +56,28 @@ class Optimiser:
         return iterate
 
     def run_backend(self, transcript: Transcript, bounds: Bounds, start: Point) -> Point:
-        return ipopt.solve(
-            transcript.program.nlp, bounds, start, self.recipe.options, self.search.clock.must_stop
-        )
+        recipe, program, must_stop = self.recipe, transcript.program, self.search.clock.must_stop
+        if recipe.method == "pyomo":
+            mirror = transcript.views.get("pyomo") or transcript.views.setdefault("pyomo", _pyomo_mirror(transcript))
+            point: Point = mirror.solve(bounds, start, recipe.options, must_stop)
+            return point
+        if recipe.backend == "ipopt" and recipe.method != "single-shooting":
+            return ipopt.solve(program.nlp, bounds, start, recipe.options, must_stop)
+        condensed = transcript.views.get("condensed") or transcript.views.setdefault("condensed", Condensed(transcript))
+        bounds, start = condensed.narrow(bounds, start)
+        if recipe.backend == "ipopt":
+            return condensed.widen(ipopt.solve(condensed.nlp, bounds, start, recipe.options, must_stop))
+        from epiopt.backends import penalty
+
+        levers = transcript.decisions.levers.values()
+        schedules = [np.searchsorted(condensed.kept, program.positions(lever.variables)) for lever in levers]
+        return condensed.widen(penalty.solve(recipe.backend, condensed.nlp, bounds, start, recipe.options, must_stop, schedules))
+
+
+def _pyomo_mirror(transcript: Transcript) -> Any:
+    # Pyomo takes a second to import, which other recipes should not pay.
+    from epiopt.backends.nl_file import Mirror
+    from epiopt.transcriptions.pyomo_model import PyomoModel
+
+    pyomo = PyomoModel(transcript)
+    return Mirror(pyomo.model, pyomo.variables, pyomo.rows, transcript.program.bounds)

@@ -36,19 +36,13 @@ class Recipe:
     refine: bool = True
     arcs: bool = False
     correct: bool = True
-    # Recipes that go first if they accept the problem, and recipes to try if no plan is proved optimal.
-    prefer: tuple[str, ...] = ()
-    fallbacks: tuple[str, ...] = ()
+    fallbacks: tuple[str, ...] = ()  # tried in turn until a plan is proved optimal
     options: Mapping[str, Any] = field(default_factory=dict)
-
-
-class Refusal(InputError):
-    """A recipe cannot honour part of a problem."""
 
 
 def load_recipe(name: str | Path) -> Recipe:
     path = locate(name, "solvers")
-    flags, chains = ("refine", "arcs", "correct"), ("prefer", "fallbacks")
+    flags, chains = ("refine", "arcs", "correct"), ("fallbacks",)
     with located(source=str(name)):
         allowed = ("format", "description", "method", "backend", "options", *_COUNTS, *flags, *chains)
         entry = fields.table(read_toml(path), "", allowed, required=("method",))

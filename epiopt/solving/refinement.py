@@ -26,6 +26,7 @@ def refined(
     """The best plan on the way. `settled` says that the controls' mesh is known to be fine enough."""
     search, recipe = optimiser.search, optimiser.recipe
     fallback: Candidate | None = None
+    last_change = 0.0 if settled else 4 * search.tolerance
     gain, doubt = 0.0 if settled else np.inf, ""
     for round_number in range(_ROUNDS + 1):
         replay = iterate.replay
@@ -45,11 +46,16 @@ def refined(
         if not following.usable and replay:
             break
         if step.splits_controls and replay:
-            gain = abs(following.objective - iterate.objective) / search.magnitude(replay)
+            change = abs(following.objective - iterate.objective) / search.magnitude(replay)
+            # One halving can gain nothing by chance, as when a switch stays on its knot, so two must agree.
+            gain, last_change = max(change, last_change / 8), change
         iterate = following
     if recipe.correct:
         iterate = corrected(optimiser, iterate, paths=recipe.refine)
     final = iterate.candidate(recipe.name, doubt)
+    if final and not recipe.refine and not search.problem.time.step:
+        final.simplified = True
+        final.restricted = bool(coarse_controls(iterate, iterate.transcript.mesh).any())
     return final if final and (final.replay.feasible or not recipe.refine or not fallback) else fallback
 
 
@@ -86,7 +92,9 @@ class _Step:
         if can_split:
             self._resolve_states(replay, error, magnitude)
             marked = coarse_controls(iterate, self.mesh)
-            if gain > search.tolerance / 4 and marked.any():
+            # More variables do not help a method that could not settle those it has.
+            worth_it = optimiser.recipe.backend == "ipopt" or iterate.stationarity.gap < 100 * search.tolerance
+            if gain > search.tolerance / 4 and marked.any() and worth_it:
                 self.splits_controls = True
                 eagerness = np.clip(np.sqrt(gain / search.tolerance), 2, 4) if np.isfinite(gain) else 2
                 self._split(1 + marked * (int(eagerness) - 1), "controls")
@@ -158,7 +166,7 @@ class _Step:
         optimiser, iterate, step = self.optimiser, self.iterate, ", ".join(self.reasons)
         transcript = optimiser.transcribe(self.mesh.split(self.parts), self.scales, self.adjustments)
         replay = iterate.replay
-        faithful = replay is not None and (drift(iterate, replay) < 0.1 or not replay.compartments == [])
+        faithful = replay is not None and (drift(iterate, replay) < 0.1 or bool(replay.compartments))
         guess = guess_of(replay) if replay and faithful else iterate.guess
         following = optimiser.from_guess(transcript, guess, step, near=True)
         if not following.usable and not optimiser.search.clock.must_stop():

@@ -72,7 +72,7 @@ def first_mesh(skeleton: Mesh, replays: list[Replay], scheme: Scheme, least: int
         return skeleton
     start, span = skeleton.knots[0], skeleton.knots[-1] - skeleton.knots[0]
     if np.isfinite(scheme.stability):
-        least = max(least, min(int(1.1 * span * _fastest_rate(system, replays) / scheme.stability), 20_000))
+        least = max(least, min(int(1.1 * span * fastest_rate(system, replays) / scheme.stability), 20_000))
     progress = np.unique(np.concatenate([_progress(replay) for replay in replays]))
     wanted = least * np.diff(progress)
     for replay in [] if uniform else replays:
@@ -173,7 +173,7 @@ def _guide_rails(system: System, points: Array) -> Array:
     return rails
 
 
-def _fastest_rate(system: System, replays: list[Replay]) -> float:
+def fastest_rate(system: System, replays: list[Replay]) -> float:
     jacobian = system.function("stiffness", lambda: ca.vec(ca.jacobian(system.rates[: system.nx], system.x)))
     points = np.hstack([r.trajectory.z[:, :: 1 + len(r.trajectory.t) // 20] for r in replays])
     matrices = np.nan_to_num(tabulate(jacobian, points, NO_PARAMETERS), posinf=0, neginf=0)

@@ -32,7 +32,8 @@ class Candidate:
     optimality_gap: float | None = None
     # Why the plan is not proved optimal for the optimiser's model; empty if it is.
     doubt: str = "no optimiser finished"
-    simplified: bool = False
+    simplified: bool = False  # whether that model may differ from the problem
+    restricted: bool = False  # whether its optimum can never stand for the problem's
     is_global: bool = False
     prices: dict[str, list[float]] = field(default_factory=dict)
     size: tuple[int, int] = (0, 0)
@@ -41,6 +42,7 @@ class Candidate:
     integer: IntegerSearch | None = None
     # Whatever its method needs to go on from here, such as a warm start.
     state: object = None
+    exports: Callable[[], dict[str, str]] | None = None  # files for a report, by name
 
 
 class Search:
@@ -59,6 +61,7 @@ class Search:
         self.attempts: list[Attempt] = []
         self.candidates: list[Candidate] = []
         self.starts = Starts(0, 0)
+        self.timing_cells = 0  # how many orders of events were compared
         self.hints: list[Probe] = []  # starts that go before the standard ones
         self._last_report = clock.seconds
 
@@ -99,9 +102,10 @@ class Search:
         """The replay decides. No word of a back end enters here."""
         allowed = not faults(self.problem, candidate.replay.plan)
         holds = allowed and candidate.replay.feasible
-        if holds and not candidate.doubt and self.objective_error(candidate) <= self.tolerance:
+        proved = not (candidate.doubt or candidate.restricted)
+        if holds and proved and self.objective_error(candidate) <= self.tolerance:
             return "feasible" if crosses_a_jump(candidate.replay) else "optimal"
-        if allowed and candidate.simplified and not candidate.doubt:
+        if allowed and (candidate.simplified or candidate.restricted) and not candidate.doubt:
             return "approximate"
         return "feasible" if holds else "failed"
 

@@ -32,18 +32,19 @@ def solution_of(search: Search, candidate: Candidate) -> Solution:
         # The optimiser's figures describe some other run, so the plan stands on its replay alone.
         doubt = f"the optimiser's objective is {error:.1e} away from the replay's"
         candidate, error = Candidate(replay, candidate.recipe, doubt=doubt, size=candidate.size), 0.0
-    controls = search.problem.controls
+    switches = {name: switch_times(replay.plan[name], c) for name, c in search.problem.controls.items()}
     return Solution(
         status=cast(Status, status),
         optimality=("global" if candidate.is_global else "local") if status == "optimal" else None,
         message=_explain(search, candidate, status),
-        switches={name: switch_times(replay.plan[name], control) for name, control in controls.items()},
+        switches=switches | {name: [arc.start for arc in arcs[1:]] for name, arcs in candidate.arcs.items()},
         arcs=candidate.arcs,
         check=Check(
             replay.feasible and error <= search.tolerance, error, replay.violation, candidate.optimality_gap
         ),
         maximum_principle=candidate.principle,
         integer=candidate.integer,
+        _exports=candidate.exports,
         **describe_run(replay, baseline_replay(search.system, replay.plan), candidate.prices),
         **_circumstances(search, candidate.recipe, candidate.size),
     )

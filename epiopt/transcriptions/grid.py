@@ -2,6 +2,7 @@
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from epiopt.dynamics.plan import Plan
 from epiopt.dynamics.simulation import lay_course
@@ -86,28 +87,36 @@ class Grid:
 
     def gained(self, integral: int, first: int, last: int) -> Forms:
         """An integral between two knots, with the campaigns at the first and not those at the last."""
-        stages, component = len(self.scheme.stages), self.system.nx + integral
-        steady = self.stage_use.outputs(component, np.arange(first * stages, last * stages))
+        stages, width = len(self.scheme.stages), self.system.rates.numel()
+        steady = self.gains[np.arange(first * stages, last * stages) * width + self.system.nx + integral]
         parts = [steady * np.tile(self.scheme.weights, last - first)]
         if len(self.jumps):
             parts.append(
-                self.jump_use.outputs(component, np.flatnonzero((self.jumps >= first) & (self.jumps < last)))
+                self.jump_use.outputs(self.system.nx + integral, np.flatnonzero((self.jumps >= first) & (self.jumps < last)))
             )
         return Forms.stack(parts).total()
+
+    def _gains(self, points: Array) -> Forms:
+        """What the states and integrals gain at each stage."""
+        system, scheme, count = self.system, self.scheme, len(points)
+        if scheme.maps is not None:
+            inputs = self.z_at(points)[np.arange(count)[:, None] * system.z.numel() + 1 + np.arange(system.nx + system.nu)]
+            return inputs.combined(sparse.block_diag(list(scheme.maps[:, :, :-1]))) + scheme.maps[:, :, -1].ravel()
+        if scheme.name == "runge-kutta":
+            ends = zip(self.inputs_at(points, np.ones(count)), self.inputs_at(points), strict=True)
+            changes = [closing - opening for closing, opening in ends]
+        else:
+            changes = [Forms.constant(np.zeros(count * (system.z.numel() - 1 - system.nx)))]
+        inputs = self.z_at(points, self.decisions.lengths[self.interval[points]], *changes)
+        self.stage_use = self.program.apply(scheme.increment(system), inputs)
+        return self.stage_use.outputs(np.arange(system.rates.numel()), np.arange(count)[:, None])
 
     def _add_dynamics(self) -> Array:
         scheme, nx = self.scheme, self.system.nx
         openings = np.arange(len(self.decisions.mesh)) * self.per_interval
-        self.stage_points = points = (openings[:, None] + scheme.stages).ravel()
-        interval = self.interval[points]
-        if scheme.name == "runge-kutta":
-            ends = zip(self.inputs_at(points, np.ones(len(points))), self.inputs_at(points), strict=True)
-            changes = [closing - opening for closing, opening in ends]
-        else:
-            changes = [Forms.constant(np.zeros(len(points) * (self.system.z.numel() - 1 - nx)))]
-        inputs = self.z_at(points, self.decisions.lengths[interval], *changes)
-        self.stage_use = self.program.apply(scheme.increment(self.system), inputs)
-        defects = self.stage_use.outputs(np.arange(nx), np.arange(len(points))[:, None]) * -1.0
+        points = (openings[:, None] + scheme.stages).ravel()
+        interval, self.gains = self.interval[points], self._gains(points)
+        defects = self.gains[np.arange(len(points))[:, None] * self.system.rates.numel() + np.arange(nx)] * -1.0
         for node, weights in enumerate(scheme.differences.T):
             factors = np.repeat(np.tile(weights, len(openings)), nx)
             defects = defects + self.states_at(self.node[openings[interval] + node]) * factors

@@ -75,7 +75,7 @@ class Program:
         self.uses: list[Use] = []
         self.objective = Forms.constant(np.zeros(1))
         self._variables: list[tuple[Array, ...]] = []
-        self._rows: list[tuple[Forms, Array, Array]] = []
+        self._rows: list[tuple[Forms, Array, Array, Array]] = []
 
     def variables(self, scale: Array, lower: Any = -np.inf, upper: Any = np.inf) -> Forms:
         scale = np.asarray(scale, float).ravel()
@@ -91,7 +91,7 @@ class Program:
     def require(self, forms: Forms, scale: Any, lower: Any = 0.0, upper: Any = 0.0) -> Array:
         """Add rows, and return their numbers."""
         scale = np.broadcast_to(scale, len(forms))
-        self._rows.append((forms * (1 / scale), lower / scale, upper / scale))
+        self._rows.append((forms * (1 / scale), lower / scale, upper / scale, scale))
         self.height += len(forms)
         return np.arange(self.height - len(forms), self.height)
 
@@ -114,6 +114,14 @@ class Program:
         lower, upper = (np.concatenate([block[k] for block in self._variables]) for k in (1, 2))
         row_lower, row_upper = (np.concatenate([block[k] for block in self._rows]) for k in (1, 2))
         return Bounds(lower, upper, row_lower, row_upper)
+
+    @cached_property
+    def row_scales(self) -> Array:
+        return np.concatenate([block[3] for block in self._rows])
+
+    @property
+    def is_linear(self) -> bool:
+        return self.nlp.hessian is not None and self.nlp.hessian.nnz_out(0) == 0
 
     @cached_property
     def forms(self) -> Forms:
@@ -143,17 +151,17 @@ class Program:
         objective_weight, multipliers = ca.MX.sym("sigma"), ca.MX.sym("lambda", self.height)
         weights = ca.vertcat(objective_weight, multipliers)
         matrix = self.forms.matrix(self.width)
-        direct = _as_casadi(matrix[:, self.variable_columns])
+        direct = as_casadi(matrix[:, self.variable_columns])
         values, jacobian, hessian = direct @ w + self.forms.offset, ca.MX(direct), ca.MX(size, size)
         for use in self.uses:
             gather = use.inputs.matrix(self.width)[:, self.variable_columns].tocsr()
             varies = np.diff(gather.indptr).reshape(use.count, -1).any(axis=0)
-            spread = _as_casadi(matrix[:, use.columns])
-            given = [ca.reshape(_as_casadi(gather) @ w + use.inputs.offset, -1, use.count), self.parameters]
+            spread = as_casadi(matrix[:, use.columns])
+            given = [ca.reshape(as_casadi(gather) @ w + use.inputs.offset, -1, use.count), self.parameters]
             values += spread @ ca.vec(use.element.value.map(use.count)(*given))
             if not varies.any():
                 continue
-            chain = _as_casadi(gather[np.tile(varies, use.count)])
+            chain = as_casadi(gather[np.tile(varies, use.count)])
             first, second = use.element.derivatives(varies)
             jacobian += spread @ (_block_diagonal(first, given, use.count) @ chain)
             if second.nnz_out(0):
@@ -161,7 +169,7 @@ class Program:
                 hessian += chain.T @ (_block_diagonal(second, [*given, worth], use.count) @ chain)
         values = ca.densify(values)
         f, g = ca.vertsplit(values, [0, 1, 1 + self.height])
-        row_jacobian = _as_casadi(sparse.eye_array(self.height, 1 + self.height, k=1)) @ jacobian
+        row_jacobian = as_casadi(sparse.eye_array(self.height, 1 + self.height, k=1)) @ jacobian
         gradient = ca.densify(jacobian[0, :].T) if len(self.objective.rows) else ca.MX.zeros(size)
         return Nlp(
             ca.Function("nlp", [w, unused], [f, g], ["x", "p"], ["f", "g"]),
@@ -171,7 +179,7 @@ class Program:
         )
 
 
-def _as_casadi(matrix: sparse.sparray) -> ca.DM:
+def as_casadi(matrix: sparse.sparray) -> ca.DM:
     matrix = sparse.csc_array(matrix)
     matrix.sort_indices()
     pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())

@@ -1,6 +1,6 @@
 """How one interval of the differential equations becomes algebra."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import casadi as ca
@@ -25,6 +25,8 @@ class Scheme:
     order: int
     # The longest stable interval, times the fastest rate.
     stability: float = np.inf
+    # For a linear model: in each interval, the matrix from (states, controls, 1) to what is gained.
+    maps: Array | None = None
 
     @property
     def explicit(self) -> bool:
@@ -62,6 +64,10 @@ def _one_step(name: str, order: int, stability: float) -> Scheme:
 
 EULER = _one_step("euler", 1, 1.0)
 RUNGE_KUTTA = _one_step("runge-kutta", 4, 2.2 * _RUNGE_KUTTA_STEPS)
+
+
+def exact(maps: Array) -> Scheme:
+    return replace(EULER, name="exact", maps=maps)
 
 
 def _runge_kutta(system: System, length: ca.SX, change: ca.SX) -> ca.SX:

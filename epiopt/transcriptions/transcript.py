@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -68,6 +69,8 @@ class Transcript:
         self.ledger = ledger = ledger_for(system, mesh.knots[-1])
         # Helper variables, each with the forms whose largest value it should start from.
         self._helpers: list[tuple[Forms, Forms]] = []
+        # Other forms of this programme that back ends have asked for.
+        self.views: dict[str, Any] = {}
         self.peaks: list[tuple[Measure, Array, Array]] = []
 
         looks = {m: self._points_of(m) for m in ledger.measures if m.kind in ("before", "after", "peak")}

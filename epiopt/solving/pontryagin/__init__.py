@@ -1,0 +1,1 @@
+"""The indirect method: solve Pontryagin's conditions themselves."""

@@ -1,0 +1,146 @@
+"""The `pontryagin` recipe: choose the indirect method, match it to the replay, and judge the extremal."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from epiopt.dynamics.plan import Plan
+from epiopt.dynamics.replay import Replay
+from epiopt.dynamics.simulation import NO_PARAMETERS
+from epiopt.dynamics.symbolic import Array, tabulate
+from epiopt.dynamics.timeline import fixed_breaks
+from epiopt.problem.errors import Refusal
+from epiopt.problem.model import Control, Series
+from epiopt.results.solution import Arc, MaximumPrinciple
+from epiopt.solving.acceptance import refuse_features
+from epiopt.solving.pontryagin.extremal import Extremal, Setting
+from epiopt.solving.pontryagin.sweep import sweep
+from epiopt.solving.pontryagin.switching import Shooter
+from epiopt.solving.recipe import Recipe
+from epiopt.solving.scaling import derive_scales, fastest_rate
+from epiopt.solving.search import Candidate, Search
+from epiopt.transcriptions.conditions import Conditions
+
+_UNWANTED = ("step", "campaigns", "levels", "periodic", "limited", "paths", "counts", "inner values", "corners")
+_STEPS = 300
+_MOST_STEPS = 10_000
+_ROUNDS = 6
+_MARGIN = 2e-9
+
+
+def solve_indirectly(search: Search, recipe: Recipe) -> None:
+    system, problem = search.system, search.problem
+    refuse_features(system, recipe, _UNWANTED)
+    conditions = Conditions(system)
+    _refuse_mixtures(search, recipe, conditions)
+    replays = [probe.replay for probe in search.probes]
+    scales, rules = derive_scales(system, replays), conditions.ledger.rules
+    factors = [search.sign / scales.objective, *((-1 if r.relation == ">=" else 1) / scales.rules[r.name] for r in rules)]
+    is_equation = np.array([rule.relation == "==" for rule in rules], bool)
+    setting = Setting(conditions, np.array(factors), is_equation, np.zeros(1 + len(rules)))
+    steps = min(max(recipe.intervals or _STEPS, int(2 * problem.time.span * fastest_rate(system, replays))), _MOST_STEPS)
+    advance = (_by_switching if conditions.is_affine else _by_sweeping)(search, setting)
+    previous = np.inf
+    for _ in range(_ROUNDS):
+        with np.errstate(all="ignore"):
+            extremal = advance(steps)
+        claimed, replay = float(extremal.forward.totals[0]), search.replay(extremal.plan)
+        step = "shooting on switching times" if conditions.is_affine else "forward-backward sweep"
+        search.record(recipe.name, step, "ended", steps, extremal.iterations, claimed)
+        if replay is None or not np.all(np.isfinite(extremal.forward.totals)):
+            return
+        accuracy = search.tolerance * search.magnitude(replay) / 10
+        resolved = abs(claimed - replay.objective) < accuracy and (conditions.is_affine or abs(claimed - previous) < accuracy)
+        if (resolved and all(s.excess <= 1e-7 * s.scale * (s.rule.relation == "==") for s in replay.totals)) or search.clock.must_stop():
+            break
+        missed = (replay.left - replay.right - extremal.forward.totals[1:]) * setting.factors[1:]
+        setting.shifts[1:] = missed * resolved + (_MARGIN if conditions.is_affine else 10 * _MARGIN) * ~is_equation
+        previous, steps = claimed, steps if resolved else min(2 * steps, _MOST_STEPS)
+    search.candidates.append(_judge(search, recipe, setting, extremal, replay, resolved))
+
+
+def _refuse_mixtures(search: Search, recipe: Recipe, conditions: Conditions) -> None:
+    problem = search.problem
+    if not conditions.is_affine:
+        refuse_features(search.system, recipe, ["free end"])
+    for (name, control), curved in zip(problem.controls.items(), conditions.curved, strict=True):
+        if conditions.is_affine and np.isinf(control.upper - control.lower):
+            cause = "is linear in the Hamiltonian and unbounded, so it has no bang-bang form"
+        elif not (conditions.is_affine or curved or control.lower == control.upper):
+            cause = "is linear in a Hamiltonian that is not linear in all controls"
+        else:
+            continue
+        raise Refusal(f"the recipe '{recipe.name}' cannot honour a control that {cause}", "Use --solver auto.", f"controls.{name}", problem.origin)
+
+
+def _by_switching(search: Search, setting: Setting) -> Callable[[int], Extremal]:
+    breaks, phases = fixed_breaks(search.system, NO_PARAMETERS)[1:-1], None
+
+    def advance(steps: int) -> Extremal:
+        nonlocal phases
+        shooter = Shooter(setting, steps, breaks, search.clock.must_stop)
+        phases = shooter.shoot(phases or shooter.search(search.tolerance / 100))
+        return shooter.extremal(phases)
+
+    return advance
+
+
+def _by_sweeping(search: Search, setting: Setting) -> Callable[[int], Extremal]:
+    time, breaks = search.problem.time, fixed_breaks(search.system, NO_PARAMETERS)
+    plan: Plan = search.probes[0].replay.plan
+    multipliers = np.zeros(len(setting.is_equation))
+
+    def advance(steps: int) -> Extremal:
+        nonlocal plan, multipliers
+        even = np.linspace(time.start, time.end.upper, steps + 1)
+        clear = np.abs(even[:, None] - breaks).min(axis=1) > time.span / steps / 4
+        extremal = sweep(setting, np.union1d(even[clear], breaks), plan, multipliers, search.clock.must_stop)
+        plan, multipliers = extremal.plan, extremal.multipliers
+        return extremal
+
+    return advance
+
+
+def _judge(search: Search, recipe: Recipe, setting: Setting, extremal: Extremal, replay: Replay, resolved: bool) -> Candidate:
+    problem, conditions = search.problem, setting.conditions
+    forward, backward, unit = extremal.forward, extremal.backward, 1 / setting.factors[0]
+    end, slope = problem.time.end, backward.end_slope
+    room = min(extremal.plan.end - end.lower if slope > 0 else end.upper - extremal.plan.end, extremal.plan.end - problem.time.start)
+    idle = np.abs(extremal.multipliers * setting.scaled(forward)[1:]).sum()
+    gain = setting.shortfall(forward, backward)[1].sum() + abs(slope) * room + idle
+    gap = float(gain * abs(unit) / search.magnitude(replay))
+    lasting = np.flatnonzero(forward.lengths > 0)
+    lasting = lasting[:: 1 + len(lasting) // 600]
+    adjoints = backward.adjoints[:, lasting] * unit
+    principle = MaximumPrinciple(
+        holds=gap <= search.tolerance,
+        gap=gap,
+        times=forward.opening[0, lasting].tolist(),
+        costates=dict(zip(problem.states, adjoints.tolist(), strict=False)),
+        switching=dict(zip(problem.controls, tabulate(conditions.switching, forward.opening[:, lasting], adjoints).tolist(), strict=True)),
+    )
+    doubt = "" if resolved else "finer steps still change the objective"
+    if not principle.holds:
+        doubt = "the maximum principle fails" + ", as it does on a singular arc" * conditions.is_affine
+    prices = -unit * extremal.multipliers * setting.factors[1:]
+    return Candidate(
+        replay,
+        recipe.name,
+        claimed=float(forward.totals[0]),
+        optimality_gap=gap,
+        doubt=doubt,
+        prices={rule.name: [float(price) + 0.0] for rule, price in zip(conditions.ledger.rules, prices, strict=True)},
+        size=(extremal.unknowns, len(prices)),
+        principle=principle,
+        arcs={name: _arcs(replay.plan[name], control, replay.plan.end) for name, control in problem.controls.items() if control.free_form},
+    )
+
+
+def _arcs(series: Series, control: Control, end: float) -> list[Arc]:
+    levels: Array = np.array(series.values)
+    if series.interpolation == "linear":
+        levels = (levels[:-1] + levels[1:]) / 2
+    kinds = np.where(levels <= control.lower, "lower", np.where(levels >= control.upper, "upper", "interior"))
+    firsts = np.flatnonzero(np.append(True, kinds[1:] != kinds[:-1]))
+    starts = [series.times[first] for first in firsts]
+    return [Arc(kinds[first].item(), start, stop) for first, start, stop in zip(firsts, starts, [*starts[1:], end], strict=True)]
