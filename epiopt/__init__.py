@@ -12,35 +12,34 @@ if TYPE_CHECKING:
     from epiopt.problem.model import Problem, Series
     from epiopt.problem.reading import build, load
     from epiopt.reporting.output import write_report
+    from epiopt.results.comparison import Comparison
+    from epiopt.results.frontier import Frontier
     from epiopt.results.solution import Simulation, Solution
     from epiopt.results.stored import load_result
+    from epiopt.solving.executor import Workers
+    from epiopt.solving.handover import to_pyomo
     from epiopt.solving.simulate import check, simulate
     from epiopt.solving.solve import solve
+    from epiopt.studies.comparison import compare
+    from epiopt.studies.tradeoffs.study import frontier
 
 _HOMES = {
-    "problem.errors": ("InputError",),
-    "problem.model": ("Problem", "Series"),
-    "problem.reading": ("build", "load"),
-    "reporting.output": ("write_report",),
-    "results.solution": ("Simulation", "Solution"),
-    "results.stored": ("load_result",),
-    "solving.simulate": ("check", "simulate"),
-    "solving.solve": ("solve",),
+    'problem.errors': ('InputError',),
+    'problem.model': ('Problem', 'Series'),
+    'problem.reading': ('build', 'load'),
+    'reporting.output': ('write_report',),
+    'results.comparison': ('Comparison',),
+    'results.frontier': ('Frontier',),
+    'results.solution': ('Simulation', 'Solution'),
+    'results.stored': ('load_result',),
+    'solving.executor': ('Workers',),
+    'solving.handover': ('to_pyomo',),
+    'solving.simulate': ('check', 'simulate'),
+    'solving.solve': ('solve',),
+    'studies.comparison': ('compare',),
+    'studies.tradeoffs.study': ('frontier',),
 }
-__all__ = [
-    "InputError",
-    "Problem",
-    "Series",
-    "Simulation",
-    "Solution",
-    "build",
-    "check",
-    "load",
-    "load_result",
-    "simulate",
-    "solve",
-    "write_report",
-]
+__all__ = ['Comparison', 'Frontier', 'InputError', 'Problem', 'Series', 'Simulation', 'Solution', 'Workers', 'build', 'check', 'compare', 'frontier', 'load', 'load_result', 'simulate', 'solve', 'to_pyomo', 'write_report']
 
 
 def __getattr__(name: str) -> Any:

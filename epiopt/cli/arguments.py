@@ -37,6 +37,18 @@ def make_parser() -> argparse.ArgumentParser:
 
     _add_plan(_command(commands, "simulate", "run a given plan, or today's practice"))
     _add_solving(_command(commands, "solve", "find the best plan and check it"))
+    compare = _command(commands, "compare", "run every recipe on one problem")
+    compare.add_argument("--solver", action="append", metavar="RECIPE", help="only this recipe (repeatable)")
+    _add_solving(compare, recipe=False, limit="for each recipe (6)")
+
+    frontier = _command(commands, "frontier", "find what each level of cost buys")
+    frontier.add_argument("--points", type=int, default=25, help="how many plans (25)")
+    frontier.add_argument("--budget", type=float, action="append", default=[], help="a level to include (repeatable)")
+    frontier.add_argument("--method", choices=("budget", "weighted"), default="budget", help="cap the cost, or weigh it")
+    frontier.add_argument("--willingness-to-pay", type=float, metavar="COST", help="for one unit of burden averted")
+    frontier.add_argument("--discount", type=float, metavar="RATE", help="per unit of time, such as 0.03")
+    _add_solving(frontier)
+    _add_workers(frontier)
     return parser
 
 
@@ -79,6 +91,11 @@ def _add_solving(
     )
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=limit)
     _add_seed(parser)
+
+
+def _add_workers(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--jobs", type=int, metavar="N", help="local processes (one for each core)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask cluster")
 
 
 def _add_seed(parser: argparse.ArgumentParser) -> None:

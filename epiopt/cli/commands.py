@@ -22,6 +22,7 @@ from epiopt.results.overview import Catalogue, Entry
 from epiopt.results.record import Result
 
 Progress = Callable[[str], None]
+_SOLVING = ("solver", "tolerance", "time_limit", "seed")
 _EXIT_STATUS = {"infeasible": 3, "failed": 4}
 
 
@@ -100,8 +101,22 @@ def _settings(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _solve(arguments: Namespace, progress: Progress) -> Result:
-    settings = _settings(arguments, "solver", "tolerance", "time_limit", "seed")
+    settings = _settings(arguments, *_SOLVING)
     return epiopt.solve(_problem(arguments), progress=progress, **settings)
+
+
+def _workers(arguments: Namespace) -> "epiopt.Workers":
+    return epiopt.Workers(arguments.jobs, arguments.scheduler, arguments.out)
+
+
+def _compare(arguments: Namespace, progress: Progress) -> Result:
+    settings = _settings(arguments, "tolerance", "time_limit", "seed")
+    return epiopt.compare(_problem(arguments), solvers=arguments.solver, progress=progress, **settings)
+
+
+def _frontier(arguments: Namespace, progress: Progress) -> Result:
+    settings = _settings(arguments, "points", "method", "willingness_to_pay", "discount", *_SOLVING)
+    return epiopt.frontier(_problem(arguments), budgets=arguments.budget, workers=_workers(arguments), progress=progress, **settings)
 
 
 _COMMANDS: dict[str, Callable[[Namespace, Progress], Result]] = {
@@ -110,4 +125,6 @@ _COMMANDS: dict[str, Callable[[Namespace, Progress], Result]] = {
     "check": lambda arguments, _: epiopt.check(_problem(arguments)),
     "simulate": _simulate,
     "solve": _solve,
+    "compare": _compare,
+    "frontier": _frontier,
 }

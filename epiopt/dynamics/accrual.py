@@ -48,6 +48,8 @@ def by_period(times: Array, accrued: Array, edges: Array) -> Array:
 
 def _so_far(replay: Replay, measure: Measure) -> Array:
     trajectory, index = replay.trajectory, measure.index
+    if measure.kind == "interval":
+        return np.full(len(trajectory.t), replay.measures[replay.ledger.measures.index(measure)])
     if measure.kind in ("starts", "uses"):
         name, control = list(replay.system.problem.controls.items())[index]
         starts, used, came_on = activity(replay.plan[name], control, trajectory.time, replay.plan.end)

@@ -17,8 +17,8 @@ END = math.inf
 class Measure:
     """One number taken from a run between two times. `before` and `after` are the two sides of `last`."""
 
-    kind: Literal["integral", "before", "after", "peak", "starts", "uses"]
-    index: int  # of the integrand, the watched expression or the control
+    kind: Literal["integral", "before", "after", "peak", "starts", "uses", "interval"]
+    index: int  # of the integrand, the watched expression, the control or the campaign
     first: float
     last: float
 
@@ -83,7 +83,10 @@ class Ledger:
 def ledger_for(system: System, end: float) -> Ledger:
     time = system.problem.time
     periods = [len(time.ticks(c.every, end=end)) for c in system.problem.constraints.values() if c.every]
-    return system.built(("ledger", *periods), lambda: Ledger(system, end))
+    if tuple(periods) not in system.ledgers:
+        system.ledgers[tuple(periods)] = Ledger(system, end)
+    ledger: Ledger = system.ledgers[tuple(periods)]
+    return ledger
 
 
 class _Period(dict[str, Any]):
@@ -117,11 +120,13 @@ class _Period(dict[str, Any]):
 
     def _total(self, total: Call) -> ca.SX:
         system, subject = self.system, total.arguments[0]
-        if total.function == "integral":
+        if total in system.integrals:
             return self._measure("integral", system.integrals[total], self.last)
         if total.function in ("starts", "uses"):
             control = list(system.problem.controls).index(names_in(subject)[0])
             return self._measure(total.function, control, self.last)
+        if total.function == "interval":
+            return self._measure("interval", list(system.problem.campaigns).index(names_in(subject)[0]), END)
         if total.function == "at":
             when = evaluate(total.arguments[1], system.problem.values, SYMBOLS)
             return self._measure("after", system.watches[subject], float(when))

@@ -183,6 +183,8 @@ class Replay:
             return float(trajectory.watched[index, chosen].max(initial=-np.inf))
         if measure.kind in ("before", "after"):
             return float(trajectory.watched[index, getattr(trajectory, measure.kind)(measure.last)])
+        if measure.kind == "interval":
+            return self.plan.intervals[list(system.problem.campaigns)[index]]
         name, control = list(system.problem.controls.items())[index]
         time = system.problem.time
         starts, used, came_on = activity(self.plan[name], control, time, self.plan.end)

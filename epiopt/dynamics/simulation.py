@@ -87,6 +87,7 @@ def run(system: System, plan: Plan, p: Array = NO_PARAMETERS, tolerance: float =
         stretches, t, path = _step(system, course, y, p)
     else:
         integrator = integrator_for(system, tolerance, p)
+        integrator.floor = 0
         y = np.append(y, np.zeros(len(integrator.sizes) - len(y)))
         stretches, t, path = _integrate(system, integrator, course, y, p)
         stretches, t, path = _zoom(system, integrator, course, plan, stretches, t, path, p)

@@ -1,6 +1,7 @@
 """A Problem as CasADi expressions and functions."""
 
 from collections.abc import Callable, Hashable, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,7 +13,6 @@ from epiopt.problem.entries import OUT
 from epiopt.problem.errors import InputError
 from epiopt.problem.expressions import (
     TIME,
-    TOTALS,
     Call,
     Expression,
     Name,
@@ -37,10 +37,12 @@ class System:
 
     def __init__(self, problem: Problem, free: Sequence[str] = (), rounded: bool = False) -> None:
         self.problem, self.free = problem, tuple(free)
+        # Each campaign has two instantaneous flows: the people it moves, and its own count.
+        instants = [*problem.campaigns, *(f"uses of {name}" for name in problem.campaigns)]
         self.t = ca.SX.sym(TIME)
         self.x, self.u, self.s, self.moved, chosen = (
             column(map(ca.SX.sym, names))
-            for names in (problem.states, problem.controls, problem.series, problem.campaigns, self.free)
+            for names in (problem.states, problem.controls, problem.series, instants, self.free)
         )
         self.z = ca.vertcat(self.t, self.x, self.u, self.s)
         self.nx, self.nu = self.x.numel(), self.u.numel()
@@ -48,11 +50,12 @@ class System:
         self.position = {name: index for index, name in enumerate(problem.states)}
         self.corners = Corners(ca.vertcat(self.x, self.u, self.moved), rounded)
         self._built: dict[Hashable, Any] = {}
+        self.ledgers: dict[tuple[int, ...], Any] = {}
 
         given = dict(zip(self.free, ca.vertsplit(chosen), strict=False))
         self.constants = self._constants(given)
         self.initial = column(given[n] if n in given else self.fixed(e) for n, e in problem.states.items())
-        names = [TIME, *problem.states, *problem.controls, *problem.series, *problem.campaigns]
+        names = [TIME, *problem.states, *problem.controls, *problem.series, *instants]
         symbols = ca.vertsplit(ca.vertcat(self.z, self.moved))
         self.values = {**self.constants, **dict(zip(names, symbols, strict=True))}
         for name, formula in problem.running.items():
@@ -70,6 +73,12 @@ class System:
             self._built[key] = make()
         result: Built = self._built[key]
         return result
+
+    def restated(self, problem: Problem) -> "System":
+        """For a problem that differs only in what it asks of the same outcomes. What was built is shared."""
+        other = copy(self)
+        other.problem, other.ledgers = problem, {}
+        return other
 
     def function(self, name: str, output: Callable[[], ca.SX]) -> ca.Function:
         """A function of (z, p), in which campaigns count for nothing."""
@@ -135,7 +144,7 @@ class System:
 
     def _constants(self, given: dict[str, ca.SX]) -> dict[str, Any]:
         values: dict[str, Any] = dict(self.problem.values)
-        changed = set()
+        changed: set[str] = set()
         for name, formula in self.problem.constants.items() if given else ():
             if name in given or changed.intersection(names_in(formula)):
                 values[name] = given[name] if name in given else evaluate(formula, values, SYMBOLS)
@@ -152,17 +161,19 @@ class System:
                 watches.append(excess(rule.left, rule.relation, rule.right))
             else:
                 totals += [rule.left, rule.right]
-        integrals = []
+        integrals, counts = [], {call("uses", Name(name)) for name in problem.campaigns}
         for node in (node for total in totals for node in walk(total, into_totals=False)):
-            if isinstance(node, Call) and node.function == "integral":
+            if isinstance(node, Call) and (node.function == "integral" or node in counts):
                 integrals.append(node)
-            elif isinstance(node, Call) and node.function in TOTALS:
+            elif isinstance(node, Call) and node.function in ("final", "at", "peak"):
                 watches.append(node.arguments[0])
             elif isinstance(node, Name) and node.name in self.values and node.name not in self.constants:
                 watches.append(node)
         return _numbered(integrals), _numbered(watches)
 
     def _integrand(self, integral: Call) -> ca.SX:
+        if integral.function == "uses":
+            return self.values[f"uses of {written(integral.arguments[0])}"]
         value = self._evaluate(integral.arguments[0])
         if len(integral.arguments) == 1:
             return value
@@ -221,7 +232,7 @@ class System:
         for row in np.flatnonzero(depends(self.watched, self.moved))[:1]:
             raise self._misused(written(list(self.watches)[row]))
         direct = ca.vertcat(column(change.values()), ca.SX.zeros(len(self.integrals)))
-        return self.between_campaigns(rates), ca.densify(direct + effect @ column(totals)), active
+        return self.between_campaigns(rates), ca.densify(direct + effect @ ca.vertcat(column(totals), active)), active
 
     def _misused(self, key: str) -> InputError:
         hint = "Use a campaign's name in proportion only, inside integral(): integral(price * name)."

@@ -11,6 +11,7 @@ from epiopt.problem.expressions import Call, Expression, Name, names_in, walk
 from epiopt.problem.model import Frontier, Frozen, Objective, Problem
 from epiopt.problem.paths import path_constraint, read_path
 from epiopt.problem.scope import Kind, Scope
+from epiopt.problem.strategies import read_strategies
 
 FORMAT = 1
 _TEXTS = ("title", "description", "source")
@@ -19,7 +20,7 @@ _TABLES = (
     *("outcomes", "objective", "constraints", "paths", "frontier"),
 )
 # Tables that one study or recipe reads. A reader gets the table and the rest of the problem.
-SECTIONS: dict[str, Callable[[Any, Problem, Scope], Any]] = {}
+SECTIONS: dict[str, Callable[[Any, Problem, Scope], Any]] = {"strategies": read_strategies}
 
 
 def build_problem(document: Mapping[str, Any], folder: str = ".") -> Problem:
@@ -69,7 +70,7 @@ def build_problem(document: Mapping[str, Any], folder: str = ".") -> Problem:
         objective=_read_objective(document, scope),
         constraints=Frozen({**read_each("constraints", entries.read_constraint, scope, time), **constraints}),
         paths=paths,
-        frontier=_read_frontier(document, outcomes),
+        frontier=_read_frontier(document, outcomes, scope),
         units=Frozen(_units(document)),
         sections=Frozen(),
         document=document,
@@ -150,15 +151,16 @@ def _read_objective(document: Mapping[str, Any], scope: Scope) -> Objective | No
     return Objective(fields.expression(entry[sense], f"objective.{sense}"), sense == "maximize")
 
 
-def _read_frontier(document: Mapping[str, Any], outcomes: Mapping[str, Any]) -> Frontier | None:
+def _read_frontier(document: Mapping[str, Any], outcomes: Mapping[str, Any], scope: Scope) -> Frontier | None:
     if "frontier" not in document:
         return None
     axes = ("cost", "burden")
-    entry = fields.table(document["frontier"], "frontier", axes, required=axes)
+    entry = fields.table(document["frontier"], "frontier", (*axes, "willingness_to_pay"), required=axes)
     cost, burden = (fields.choice(entry[axis], f"frontier.{axis}", outcomes, "outcome") for axis in axes)
     if cost == burden:
         raise InputError("cost and burden are the same outcome", "Name two outcomes to trade.", "frontier")
-    return Frontier(cost, burden)
+    worth = entry.get("willingness_to_pay")
+    return Frontier(cost, burden, None if worth is None else scope.positive(worth, "frontier.willingness_to_pay"))
 
 
 def _units(document: Mapping[str, Any]) -> dict[str, str]:
@@ -200,12 +202,17 @@ def _check_totals(problem: Problem, scope: Scope) -> None:
         scope.require_total(totals[key], key, problem.time)
     for key, formula in totals.items():
         for node in walk(formula):
-            if isinstance(node, Call) and node.function in ("starts", "uses"):
+            if isinstance(node, Call) and node.function in ("starts", "uses", "interval"):
                 _check_count(node, key, problem)
 
 
 def _check_count(count: Call, key: str, problem: Problem) -> None:
     argument = count.arguments[0]
+    campaign = problem.campaigns.get(argument.name) if isinstance(argument, Name) else None
+    if count.function == "interval" and not (campaign and campaign.interval):
+        raise InputError("interval() needs a campaign whose interval is free", "Give it every = { min, max }.", key)
+    if campaign and count.function != "starts":
+        return
     control = problem.controls.get(argument.name) if isinstance(argument, Name) else None
     if control is None:
         raise InputError(f"{count.function}() counts a control", "Give it a control's name.", key)

@@ -141,7 +141,8 @@ def read_campaign(value: Any, key: str, states: Collection[str], scope: Scope, t
 
 
 def flow_total(flow: Flow) -> Expression:
-    return call("*", flow.amount, call("+", *map(Name, flow.sources))) if flow.per_person else flow.amount
+    people = Name(flow.sources[0]) if len(flow.sources) == 1 else call("+", *map(Name, flow.sources))
+    return call("*", flow.amount, people) if flow.per_person else flow.amount
 
 
 def check_shares(flow: Flow, key: str, scope: Scope) -> None:

@@ -29,7 +29,7 @@ Algebra = Mapping[str, Callable[..., Any]]
 TIME = "t"
 COMPARISONS = ("<=", ">=", "==", "<", ">")
 # Functions that turn something that varies in time into one number.
-TOTALS = ("integral", "final", "at", "peak", "starts", "uses")
+TOTALS = ("integral", "final", "at", "peak", "starts", "uses", "interval")
 
 
 def call(function: str, *arguments: Expression) -> Call:

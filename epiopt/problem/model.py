@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from typing import Any, Literal, NoReturn, TypeVar
@@ -157,6 +157,7 @@ class Path:
 class Frontier:
     cost: str
     burden: str
+    willingness_to_pay: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -203,6 +204,11 @@ class Problem:
         """SHA-256 of the content, whatever its encoding, comments and order."""
         content = json.dumps(self.document, sort_keys=True, default=str)
         return hashlib.sha256(content.encode()).hexdigest()
+
+    def derived(self, how: Any, **changes: Any) -> "Problem":
+        """A problem that a study makes from this one. `how` must tell it from other such, and enters its hash."""
+        document = {**self.document, "derived": [*self.document.get("derived", ()), how]}
+        return replace(self, document=document, **changes)
 
     def __repr__(self) -> str:
         return f"<Problem {self.title!r}: {len(self.states)} states, {len(self.controls)} controls>"

@@ -197,12 +197,7 @@ def model_sections(problem: Problem | None) -> list[Section]:
         [name, problem.values.get(name), problem.units.get(name, ""), notes.get(name, "")]
         for name in problem.parameters
     ]
-    columns = [k for k in range(4) if k < 2 or any(row[k] for row in rows)]
-    table = Table(
-        "Parameters",
-        [("name", "value", "unit", "description")[k] for k in columns],
-        [[row[k] for k in columns] for row in rows],
-    )
+    table = Table("Parameters", ["name", "value", "unit", "description"], rows).without_empty_columns()
     diagram = diagram_of(problem)
     return [
         *([Section("The model", diagram.caption, [diagram])] if diagram else []),

@@ -59,6 +59,11 @@ def read_plan(problem: Problem, given: PlanLike | None, levels: Mapping[str, Any
     return Plan(schedules, plan.end, plan.intervals)
 
 
+def plan_of(problem: Problem, record: Mapping[str, Any]) -> Plan:
+    """The plan in the fields of a result, or of a point of one."""
+    return _from_mapping(problem, {key: record[key] for key in ("plan", _END, "intervals")})
+
+
 def _members(problem: Problem, name: str) -> list[str]:
     """A control, or all the controls of a family that is indexed by groups."""
     members = [known for known in problem.controls if name in (known, known.partition("[")[0])]
@@ -68,7 +73,7 @@ def _members(problem: Problem, name: str) -> list[str]:
 
 
 def _from_mapping(problem: Problem, content: Mapping[str, Any]) -> Plan:
-    is_result = "plan" in content and "plan" not in problem.controls
+    is_result = "plan" in content and ("plan" not in problem.controls or _END in content)
     if content.get("status") in ("infeasible", "failed") or (
         "kind" in content and "format" in content and not is_result
     ):

@@ -27,6 +27,10 @@ class Table:
     rows: list[list[Any]]
     note: str = ""
 
+    def without_empty_columns(self) -> "Table":
+        kept = [k for k in range(len(self.header)) if any(row[k] not in (None, "") for row in self.rows)]
+        return Table(self.title, [self.header[k] for k in kept], [[row[k] for k in kept] for row in self.rows], self.note)
+
     def is_numeric(self, column: int) -> bool:
         return all(not isinstance(row[column], str) or not row[column] for row in self.rows)
 
@@ -43,12 +47,12 @@ class Provenance:
     @staticmethod
     def of(problem: Problem, seed: int | None = None) -> "Provenance":
         return Provenance(
-            problem.title, problem.origin, problem.hash, dict(problem.overrides), seed, _versions()
+            problem.title, problem.origin, problem.hash, dict(problem.overrides), seed, installed_versions()
         )
 
 
 @cache
-def _versions() -> dict[str, str]:
+def installed_versions() -> dict[str, str]:
     found = {}
     for package in ("epiopt", "casadi", "numpy", "scipy", "pyomo", "highspy"):
         try:

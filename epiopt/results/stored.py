@@ -14,6 +14,8 @@ from epiopt.results.record import RESULT_FORMAT, Result
 KINDS = {
     "solution": ("solution", "Solution"),
     "simulation": ("solution", "Simulation"),
+    "comparison": ("comparison", "Comparison"),
+    "frontier": ("frontier", "Frontier"),
     "check": ("overview", "ProblemCheck"),
     "list": ("overview", "Catalogue"),
     "new": ("overview", "NewFile"),

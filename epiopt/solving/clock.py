@@ -5,26 +5,29 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 
 class Clock:
-    def __init__(self, limit: float | None = None, within: "Clock | None" = None) -> None:
-        self.started, self.limit, self.within = time.monotonic(), limit, within
-        self._interrupted = False
+    def __init__(self, limit: float | None = None) -> None:
+        self.started, self.limit = time.monotonic(), limit
+        self.interrupted = False
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self.started
 
     @property
-    def interrupted(self) -> bool:
-        return self._interrupted or bool(self.within and self.within.interrupted)
+    def remaining(self) -> float:
+        return float("inf") if self.limit is None else max(self.limit - self.seconds, 0.0)
 
     @property
-    def remaining(self) -> float:
-        own = float("inf") if self.limit is None else self.limit - self.seconds
-        return max(min(own, self.within.remaining) if self.within else own, 0.0)
+    def stopped(self) -> Literal["interrupted", "time limit"] | None:
+        return "interrupted" if self.interrupted else "time limit" if self.remaining == 0 else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Another machine has another clock, so only the time left can travel.
+        return Clock, (0.0 if self.interrupted else self.remaining,)
 
     def must_stop(self) -> bool:
         return self.interrupted or self.remaining == 0
@@ -37,9 +40,9 @@ class Clock:
             return
 
         def note(*_: Any) -> None:
-            if self._interrupted:
+            if self.interrupted:
                 raise KeyboardInterrupt
-            self._interrupted = True
+            self.interrupted = True
 
         earlier = signal.signal(signal.SIGINT, note)
         try:

@@ -67,6 +67,8 @@ def first_transcript(
     mesh = first_mesh(
         skeleton(search.system, dials), replays, optimiser.scheme, least, uniform=not recipe.refine
     )
+    if search.known_knots and not any(dial.lower < dial.upper for dial in dials):
+        mesh = skeleton(search.system, dials).with_knots(np.array(search.known_knots))
     return optimiser.transcribe(
         mesh, derive_scales(search.system, replays), Adjustments(crests=crests(replays[0]))
     )
@@ -94,7 +96,7 @@ def _from_starts(
     for probe in islice(chain(probes, prober.extras()), wanted + _EXTRA_STARTS * (wanted > 1) + 1):
         if search.clock.must_stop():
             break
-        iterates.append(optimiser.from_guess(transcript, probe.guess, f"start: {probe.label}"))
+        iterates.append(optimiser.from_guess(transcript, probe.guess, f"start: {probe.label}", near=search.known_knots is not None))
         usable = [iterate for iterate in iterates if iterate.usable]
         hopeless = all(i.point.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) for i in iterates)
         agreed = len(_distinct(usable)) == 1 and len(usable) >= min(wanted, 2)

@@ -100,6 +100,8 @@ class Iterate:
         if not (self.usable and gap <= self.search.tolerance):
             doubt = "the optimality conditions do not hold at this plan"
         size = (int(np.sum(self.bounds.lower < self.bounds.upper)), self.program.height)
+        if condensed := self.transcript.views.get("condensed"):
+            size = (int(np.sum((self.bounds.lower < self.bounds.upper)[condensed.kept])), len(condensed.rows))
         if not self.usable:
             return Candidate(self.replay, recipe, doubt=doubt, size=size, state=self)
         return Candidate(

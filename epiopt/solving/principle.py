@@ -30,7 +30,7 @@ class Hamiltonian:
     def control_slopes(self) -> Array:
         """What a unit of each control at each stage adds to the programme's objective."""
         slopes = tabulate(
-            self.use.element.gradient, self.arguments, self.iterate.program.parameters, self.worth
+            self.use.element.gradient(), self.arguments, self.iterate.program.parameters, self.worth
         )
         return slopes[self.system.control_rows]
 

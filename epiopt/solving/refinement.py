@@ -16,6 +16,7 @@ from epiopt.solving.search import Candidate
 from epiopt.transcriptions.mesh import Mesh
 
 _ROUNDS = 14
+_PENALTY_ROUNDS = 4
 _MOST_INTERVALS = 2500
 _MOST_VARIABLES = 120_000
 
@@ -40,7 +41,7 @@ def refined(
             doubt = ""
             break
         doubt = "finer meshes still change the objective" if step.splits_controls else ""
-        if round_number == _ROUNDS or step.too_large:
+        if round_number == (_ROUNDS if recipe.backend == "ipopt" else _PENALTY_ROUNDS) or step.too_large:
             break
         following = step.take()
         if not following.usable and replay:

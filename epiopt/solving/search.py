@@ -56,14 +56,22 @@ class Search:
             clock,
             progress,
         )
-        self.system = System(problem)
         self.sign = problem.objective.sign if problem.objective else 1.0
         self.attempts: list[Attempt] = []
         self.candidates: list[Candidate] = []
         self.starts = Starts(0, 0)
+        self.known_knots: list[float] | None = None
         self.timing_cells = 0  # how many orders of events were compared
         self.hints: list[Probe] = []  # starts that go before the standard ones
         self._last_report = clock.seconds
+
+    @cached_property
+    def system(self) -> System:
+        return System(self.problem)
+
+    def follow(self, knots: list[float] | None) -> None:
+        """Take the hints to be close to the answer, which was found on these knots; or stop doing so."""
+        self.known_knots = knots
 
     @cached_property
     def rounded_system(self) -> System:

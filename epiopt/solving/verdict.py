@@ -12,7 +12,7 @@ from epiopt.solving.recipe import Recipe
 from epiopt.solving.search import Candidate, Search, crosses_a_jump
 
 
-def conclude(search: Search, recipe: Recipe, infeasibility: Infeasibility | None) -> Solution:
+def conclude(search: Search, recipe: Recipe, infeasibility: Infeasibility | None, with_baseline: bool = True) -> Solution:
     best = search.best()
     if best is None:
         return Solution(
@@ -22,10 +22,10 @@ def conclude(search: Search, recipe: Recipe, infeasibility: Infeasibility | None
             conflicts=infeasibility.conflicts if infeasibility else [],
             **_circumstances(search, recipe.name, (0, 0)),
         )
-    return solution_of(search, best)
+    return solution_of(search, best, with_baseline)
 
 
-def solution_of(search: Search, candidate: Candidate) -> Solution:
+def solution_of(search: Search, candidate: Candidate, with_baseline: bool = True) -> Solution:
     status, replay = search.status(candidate), candidate.replay
     error = search.objective_error(candidate)
     if status == "feasible" and error > search.tolerance:
@@ -45,19 +45,15 @@ def solution_of(search: Search, candidate: Candidate) -> Solution:
         maximum_principle=candidate.principle,
         integer=candidate.integer,
         _exports=candidate.exports,
-        **describe_run(replay, baseline_replay(search.system, replay.plan), candidate.prices),
+        **describe_run(replay, baseline_replay(search.system, replay.plan) if with_baseline else None, candidate.prices),
         **_circumstances(search, candidate.recipe, candidate.size),
     )
-
-
-def _stopped(search: Search) -> Any:
-    return "interrupted" if search.clock.interrupted else "time limit" if search.clock.must_stop() else None
 
 
 def _circumstances(search: Search, recipe: str, size: tuple[int, int]) -> dict[str, Any]:
     attempts = list(search.attempts)
     iterations = sum(attempt.iterations for attempt in attempts)
-    seconds, stopped = search.clock.seconds, _stopped(search)
+    seconds, stopped = search.clock.seconds, search.clock.stopped
     solver = SolverResult(
         recipe, seconds, attempts, iterations, *size, search.starts, search.tolerance, stopped
     )
@@ -84,7 +80,7 @@ def _explain(search: Search, candidate: Candidate, status: str) -> str:
     doubt = candidate.doubt
     if not doubt and crosses_a_jump(candidate.replay):
         doubt = "the model jumps along this plan, where derivatives prove nothing"
-    if stopped := _stopped(search):
+    if stopped := search.clock.stopped:
         doubt = f"the search was stopped ({stopped})"
     return f"The replay passed, but the plan is not proved optimal: {doubt}."
 
@@ -96,7 +92,8 @@ def _explain_infeasible(infeasibility: Infeasibility) -> str:
     for conflict in infeasibility.conflicts:
         if conflict.move is not None:
             extreme = "least" if conflict.move > 0 else "most"
-            others = "the other constraints allow" if len(names) > 1 else "the controls allow"
+            rest = [name for name in names if name != f"'{conflict.constraint}'"]
+            others = f"{rest[0]} allows" if len(rest) == 1 else f"the {'others' if rest else 'controls'} allow"
             sentences.append(
                 f"'{conflict.constraint}' ({conflict.rule}) would have to move by {formatted(conflict.move, 4)}:"
                 f" {formatted(conflict.reachable, 4)} is the {extreme} that {others}."
@@ -107,7 +104,7 @@ def _explain_infeasible(infeasibility: Infeasibility) -> str:
 
 
 def _explain_failed(search: Search) -> str:
-    if stopped := _stopped(search):
+    if stopped := search.clock.stopped:
         return f"The search was stopped ({stopped}) before any plan passed the replay."
     for candidate in reversed(search.candidates):
         worst = max(candidate.replay.standings, key=lambda standing: standing.violation, default=None)

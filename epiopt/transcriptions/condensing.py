@@ -36,10 +36,12 @@ class Condensed:
         every = ca.vertcat(multipliers, adjoints)[np.argsort(rows + defects).tolist()]
         assert full.hessian
         curvature = ca.triu2symm(full.hessian(w, unused, sigma, every))[order, order]
+        # A backward sweep for each of a few rows is cheaper than the states' response to every decision.
+        slopes = ca.jacobian(g[rows, 0], v) if len(rows) <= 3 else limits[:, order] @ basis
         self.nlp = Nlp(
             ca.Function("nlp", [v, unused], [f, g[rows, 0]], ["x", "p"], ["f", "g"]),
-            ca.Function("grad_f", [v, unused], [f, ca.densify(basis.T @ gradient[order])]),
-            ca.Function("jac_g", [v, unused], [g[rows, 0], limits[:, order] @ basis]),
+            ca.Function("grad_f", [v, unused], [f, ca.densify(ca.gradient(f, v))]),
+            ca.Function("jac_g", [v, unused], [g[rows, 0], slopes]),
             ca.Function("hess_lag", [v, unused, sigma, multipliers], [ca.triu(basis.T @ (curvature @ basis))]),
         )
         self._states = ca.Function("states", [v], [w])

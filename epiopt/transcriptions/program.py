@@ -24,6 +24,7 @@ class Element:
         self.inputs, self.parameters, self.outputs = inputs, parameters, ca.densify(outputs)
         self.value = ca.Function("value", [inputs, parameters], [self.outputs])
         self._derivatives: dict[bytes, tuple[ca.Function, ca.Function]] = {}
+        self._gradients: dict[bytes, ca.Function] = {}
 
     def derivatives(self, varies: Array) -> tuple[ca.Function, ca.Function]:
         """The Jacobian, and the Hessian of a weighted sum of the outputs."""
@@ -38,12 +39,14 @@ class Element:
             )
         return self._derivatives[varies.tobytes()]
 
-    @cached_property
-    def gradient(self) -> ca.Function:
-        """Of a weighted sum of the outputs, in all inputs."""
-        weights = ca.SX.sym("weights", self.outputs.numel())
-        slope = ca.densify(ca.gradient(ca.dot(weights, self.outputs), self.inputs))
-        return ca.Function("gradient", [self.inputs, self.parameters, weights], [slope])
+    def gradient(self, used: Array | None = None) -> ca.Function:
+        """Of a weighted sum of the outputs, in all inputs. Weights of outputs not `used` are taken as zero."""
+        used = np.ones(self.outputs.numel(), bool) if used is None else used
+        if used.tobytes() not in self._gradients:
+            weights, rows = ca.SX.sym("weights", len(used)), np.flatnonzero(used).tolist()
+            slope = ca.densify(ca.gradient(ca.dot(weights[rows], self.outputs[rows]), self.inputs))
+            self._gradients[used.tobytes()] = ca.Function("gradient", [self.inputs, self.parameters, weights], [slope])
+        return self._gradients[used.tobytes()]
 
 
 @dataclass(frozen=True)
@@ -153,12 +156,20 @@ class Program:
         matrix = self.forms.matrix(self.width)
         direct = as_casadi(matrix[:, self.variable_columns])
         values, jacobian, hessian = direct @ w + self.forms.offset, ca.MX(direct), ca.MX(size, size)
+        # The objective is kept apart, so that it and its gradient touch only the elements that it uses.
+        f, gradient = direct[0, :] @ w + self.forms.offset[0], ca.MX(direct[0, :].T)
         for use in self.uses:
             gather = use.inputs.matrix(self.width)[:, self.variable_columns].tocsr()
             varies = np.diff(gather.indptr).reshape(use.count, -1).any(axis=0)
             spread = as_casadi(matrix[:, use.columns])
             given = [ca.reshape(as_casadi(gather) @ w + use.inputs.offset, -1, use.count), self.parameters]
-            values += spread @ ca.vec(use.element.value.map(use.count)(*given))
+            outputs, aim = ca.vec(use.element.value.map(use.count)(*given)), spread[0, :]
+            values += spread @ outputs
+            if aim.nnz():
+                f += aim @ outputs
+                aim = ca.reshape(ca.densify(aim), -1, use.count)
+                slopes = use.element.gradient(np.any(aim.full() != 0, axis=1)).map(use.count)(*given, aim)
+                gradient += as_casadi(gather.T) @ ca.vec(slopes)
             if not varies.any():
                 continue
             chain = as_casadi(gather[np.tile(varies, use.count)])
@@ -168,12 +179,11 @@ class Program:
                 worth = ca.reshape(spread.T @ weights, -1, use.count)
                 hessian += chain.T @ (_block_diagonal(second, [*given, worth], use.count) @ chain)
         values = ca.densify(values)
-        f, g = ca.vertsplit(values, [0, 1, 1 + self.height])
+        f, g = ca.densify(f), ca.vertsplit(values, [0, 1, 1 + self.height])[1]
         row_jacobian = as_casadi(sparse.eye_array(self.height, 1 + self.height, k=1)) @ jacobian
-        gradient = ca.densify(jacobian[0, :].T) if len(self.objective.rows) else ca.MX.zeros(size)
         return Nlp(
             ca.Function("nlp", [w, unused], [f, g], ["x", "p"], ["f", "g"]),
-            ca.Function("grad_f", [w, unused], [f, gradient]),
+            ca.Function("grad_f", [w, unused], [f, ca.densify(gradient)]),
             ca.Function("jac_g", [w, unused], [g, row_jacobian]),
             ca.Function("hess_lag", [w, unused, objective_weight, multipliers], [ca.triu(hessian)]),
         )

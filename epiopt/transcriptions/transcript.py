@@ -151,6 +151,9 @@ class Transcript:
             time = self.system.problem.time
             first, last = (knot_at(self.mesh.knots, when, time) for when in (measure.first, measure.last))
             return self.grid.gained(measure.index, first, last)
+        if measure.kind == "interval":
+            name = list(self.system.problem.campaigns)[measure.index]
+            return self.decisions.dials[[[dial.campaign for dial in self.mesh.dials].index(name)]]
         if measure not in views:
             return self.decisions.count(measure)
         points, values = views[measure]

@@ -79,7 +79,10 @@ def _by_switching(search: Search, setting: Setting) -> Callable[[int], Extremal]
     def advance(steps: int) -> Extremal:
         nonlocal phases
         shooter = Shooter(setting, steps, breaks, search.clock.must_stop)
-        phases = shooter.shoot(phases or shooter.search(search.tolerance / 100))
+        phases = phases or shooter.search(search.tolerance / 100)
+        # The structure can be found roughly, but its times are wanted to 1e-6.
+        shooter.steps = min(6 * steps, 2 * _MOST_STEPS)
+        phases = shooter.shoot(phases)
         return shooter.extremal(phases)
 
     return advance

@@ -1,0 +1,126 @@
+"""Finding a frontier's ends, and placing points between them where it bends."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from epiopt.studies.tradeoffs.questions import Answer, Question
+
+Ask = Callable[[list[Question]], list[Answer]]
+# The weight on the other outcome that breaks ties at an end, relative to their ranges.
+_TIE_BREAK = 1e-6
+_AT_ONCE = 4
+_FINEST = 1e-4
+
+
+def has_plan(answer: Answer) -> bool:
+    return answer["cost"] is not None and answer["burden"] is not None
+
+
+class Tracer:
+    def __init__(self, ask: Ask, cost: str, tolerance: float, must_stop: Callable[[], bool]) -> None:
+        self.ask, self.cost, self.tolerance, self.must_stop = ask, cost, tolerance, must_stop
+        self.points: list[Answer] = []
+        self.ranges = np.ones(2)
+
+    def find_ends(self) -> Answer | None:
+        """Add the cheapest and the most effective plan. Returns the answer that failed, if one did."""
+        ends = self.ask([Question((1, 0)), Question((0, 1))])
+        for end in ends:
+            if not has_plan(end):
+                return end
+        spans = np.abs([ends[1][key] - ends[0][key] for key in ("cost", "burden")])
+        self.ranges = np.where(spans > 0, spans, 1)
+        rate = float(self.ranges[0] / self.ranges[1])
+        polished = self.ask([Question((1, _TIE_BREAK * rate), neighbours=[(1, ends[0])]), Question((_TIE_BREAK / rate, 1), neighbours=[(1, ends[1])])])
+        for rough, fine, keys in zip(ends, polished, (("burden", "cost"), ("cost", "burden")), strict=True):
+            gained = has_plan(fine) and rough[keys[0]] - fine[keys[0]] > 1e-7 * spans[int(keys[0] == "burden")]
+            end = fine if gained and fine["status"] == rough["status"] else rough
+            self._add({**end, "budget": end["cost"]})
+        if len(self.points) == 2:
+            self.ranges = np.abs([self.points[1][key] - self.points[0][key] for key in ("cost", "burden")]) + 1e-300
+        return None
+
+    def by_budgets(self, count: int, given: Sequence[float]) -> None:
+        self._solve_at(list(dict.fromkeys(given)), keep_repeats=True)
+        for _ in range(3 * count):
+            gaps = sorted((gap for pair in pairwise(self.points) if (gap := self._gap(*pair))), reverse=True)
+            wanted = [budget for score, budget in gaps if score > gaps[0][0] / 2][: min(_AT_ONCE, count - len(self.points))]
+            if len(self.points) >= count or not wanted or self.must_stop():
+                break
+            self._solve_at(wanted)
+
+    def by_weights(self, count: int) -> None:
+        """The sources' method, on outcomes divided by their ranges. It cannot reach a non-convex stretch."""
+        if len(self.points) < 2:
+            return
+        self.points[0]["weight"], self.points[1]["weight"] = 1.0, 0.0
+        weights, near = np.linspace(1, 0, count)[1:-1].tolist(), self.points[0]
+        for first in range(0, len(weights), _AT_ONCE):
+            if self.must_stop():
+                break
+            batch = weights[first : first + _AT_ONCE]
+            rate = float(self.ranges[1] / self.ranges[0])
+            answers = self.ask([Question((w * rate, 1 - w), neighbours=[(1, near)], thorough=True) for w in batch])
+            self.points[-1:-1] = [{**found, "weight": weight} for weight, found in zip(batch, answers, strict=True)]
+            near = next(filter(has_plan, reversed(answers)), near)
+
+    def question(self, budget: float, thorough: bool = False) -> Question:
+        found = [point for point in self.points if has_plan(point)]
+        left, right = [p for p in found if p["cost"] <= budget][-1:], [p for p in found if p["cost"] > budget][:1]
+        share = (budget - left[0]["cost"]) / (right[0]["cost"] - left[0]["cost"]) if left and right else 0.0
+        neighbours = [(1 - share, left[0]), (share, right[0])] if share else [(1.0, (left + right)[0])]
+        return Question((0, 1), self.cost, budget, neighbours, thorough)
+
+    def _solve_at(self, budgets: list[float], keep_repeats: bool = False) -> None:
+        # With only the ends known, their blend is too poor a guide to be the only start.
+        questions = [self.question(budget, thorough=len(self.points) <= 2) for budget in budgets]
+        answers = self.ask(questions)
+        doubtful = [k for k, pair in enumerate(zip(questions, answers, strict=True)) if self._is_doubtful(*pair)]
+        for k, second in zip(doubtful, self.ask([self.question(budgets[k], thorough=True) for k in doubtful]), strict=True):
+            if has_plan(second) and second["burden"] < answers[k]["burden"] - self._noise(second):
+                answers[k] = second
+        for budget, found in zip(budgets, answers, strict=True):
+            if has_plan(found) or not self.must_stop():
+                self._add({**found, "budget": budget}, keep_repeats)
+
+    def _is_doubtful(self, question: Question, found: Answer) -> bool:
+        """A point above the line between its neighbours may only have followed the wrong one of them."""
+        if question.thorough or not has_plan(found) or found["shadow_price"] is None:
+            return False
+        return bool(found["burden"] > sum(share * near["burden"] for share, near in question.neighbours) + self._noise(found))
+
+    def _noise(self, point: Answer) -> float:
+        return float(self.tolerance / 10 * max(abs(point["burden"]), 1e-3 * self.ranges[1]))
+
+    def _add(self, new: Answer, keep_repeats: bool = False) -> None:
+        for old in filter(has_plan, self.points) if has_plan(new) and not keep_repeats else ():
+            if abs(old["burden"] - new["burden"]) <= self._noise(new) and old["cost"] <= new["cost"] + 1e-6 * self.ranges[0]:
+                # More money bought nothing here, so the search goes on beyond it.
+                old["idle_until"] = max(old.get("idle_until", -np.inf), new["budget"])
+                return
+        self.points.append(new)
+        self.points.sort(key=lambda point: (point["cost"] if has_plan(point) else point["budget"], point["budget"]))
+
+    def _gap(self, left: Answer, right: Answer) -> tuple[float, float] | None:
+        """How far the curve may stray from the line between two points, and the budget to try between them."""
+        low = max(left["budget"], left.get("idle_until", -np.inf))
+        high = right["cost"] if has_plan(right) else right["budget"]
+        width = (high - low) / self.ranges[0]
+        if width < _FINEST:
+            return None
+        if not (has_plan(left) and has_plan(right)):
+            return 1e-3 * width, (low + high) / 2
+        drop = (left["burden"] - right["burden"]) / self.ranges[1]
+        rate = self.ranges[0] / self.ranges[1]
+        # At an end the tangent is unknown: it could be upright at the cheap one, and flat at the other.
+        steep = -left["shadow_price"] * rate if left["shadow_price"] else 4 * drop / width
+        flat = -right["shadow_price"] * rate if right["shadow_price"] else 0.0
+        if low - left["cost"] > _FINEST * self.ranges[0] or not flat <= drop / width <= steep or steep == flat:
+            bend = abs(steep - drop / width) + abs(flat - drop / width)
+            return min(abs(drop), bend * width) * min(0.25, 10 * width) + 1e-3 * width, (low + high) / 2
+        # A convex curve lies between the line and the two tangents, which meet at this share of the way.
+        share = (drop / width - flat) / (steep - flat)
+        depth = (steep * width - drop) * share
+        return depth + 0.004 * width, low + float(np.clip(share, 0.3, 0.7)) * (high - low)
