@@ -36,10 +36,13 @@ def make_parser() -> argparse.ArgumentParser:
     _command(commands, "check", "validate a problem and run its model")
 
     _add_plan(_command(commands, "simulate", "run a given plan, or today's practice"))
-    _add_solving(_command(commands, "solve", "find the best plan and check it"))
+    solve = _command(commands, "solve", "find the best plan and check it")
+    _add_solving(solve)
+    _add_workers(solve)
     compare = _command(commands, "compare", "run every recipe on one problem")
     compare.add_argument("--solver", action="append", metavar="RECIPE", help="only this recipe (repeatable)")
-    _add_solving(compare, recipe=False, limit="for each recipe (6)")
+    _add_solving(compare, recipe=False, limit="for each recipe (5)")
+    compare.add_argument("--jobs", type=int, metavar="N", help="recipes at a time (one for each core)")
 
     frontier = _command(commands, "frontier", "find what each level of cost buys")
     frontier.add_argument("--points", type=int, default=25, help="how many plans (25)")

@@ -102,7 +102,7 @@ def _settings(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 def _solve(arguments: Namespace, progress: Progress) -> Result:
     settings = _settings(arguments, *_SOLVING)
-    return epiopt.solve(_problem(arguments), progress=progress, **settings)
+    return epiopt.solve(_problem(arguments), workers=_workers(arguments), progress=progress, **settings)
 
 
 def _workers(arguments: Namespace) -> "epiopt.Workers":
@@ -110,7 +110,7 @@ def _workers(arguments: Namespace) -> "epiopt.Workers":
 
 
 def _compare(arguments: Namespace, progress: Progress) -> Result:
-    settings = _settings(arguments, "tolerance", "time_limit", "seed")
+    settings = _settings(arguments, "tolerance", "time_limit", "seed", "jobs")
     return epiopt.compare(_problem(arguments), solvers=arguments.solver, progress=progress, **settings)
 
 

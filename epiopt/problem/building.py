@@ -4,27 +4,40 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from epiopt.problem import entries, fields, limits
+from epiopt.problem import distributions, entries, fields, limits
 from epiopt.problem.entries import LABELS, OUT
 from epiopt.problem.errors import InputError, shown
 from epiopt.problem.expressions import Call, Expression, Name, names_in, walk
+from epiopt.problem.groups.expansion import expand_groups
+from epiopt.problem.groups.heads import read_groups
 from epiopt.problem.model import Frontier, Frozen, Objective, Problem
 from epiopt.problem.paths import path_constraint, read_path
 from epiopt.problem.scope import Kind, Scope
 from epiopt.problem.strategies import read_strategies
+from epiopt.problem.study_tables import read_analysis, read_fit
 
 FORMAT = 1
 _TEXTS = ("title", "description", "source")
 _TABLES = (
     *("time", "parameters", "states", "controls", "definitions", "flows", "campaigns", "derivatives"),
-    *("outcomes", "objective", "constraints", "paths", "frontier"),
+    *("outcomes", "objective", "constraints", "paths", "frontier", "groups"),
 )
 # Tables that one study or recipe reads. A reader gets the table and the rest of the problem.
-SECTIONS: dict[str, Callable[[Any, Problem, Scope], Any]] = {"strategies": read_strategies}
+SECTIONS: dict[str, Callable[[Any, Problem, Scope], Any]] = {
+    "strategies": read_strategies,
+    "uncertainty": distributions.read_samples,
+    "fit": read_fit,
+    "analysis": read_analysis,
+}
 
 
-def build_problem(document: Mapping[str, Any], folder: str = ".") -> Problem:
-    _check_header(document)
+def build_problem(original: Mapping[str, Any], folder: str = ".") -> Problem:
+    _check_header(original)
+    groups = read_groups(original)
+    is_indexed = any("[" in str(key) for table in _TABLES if isinstance(original.get(table), Mapping) for key in original[table])
+    document = expand_groups(original, groups) if groups or is_indexed else original
+    if len(fields.table(document["states"], "states")) > limits.STATES:
+        raise InputError(f"has more than the limit of {limits.STATES:,} states", "Merge some.", "states")
     scope = Scope()
     series = _declare_inputs(document, scope)
     states = {name: fields.expression(value, key) for name, key, value in _labelled(document, "states")}
@@ -47,6 +60,7 @@ def build_problem(document: Mapping[str, Any], folder: str = ".") -> Problem:
     def read_each(table: str, reader: Callable[..., Any], *context: Any) -> Frozen[Any]:
         return Frozen({name: reader(value, key, *context) for name, key, value in _entries(document, table)})
 
+    ranges, uncertain = _read_ranges(document, states, scope)
     paths = read_each("paths", read_path, states, scope, time)
     constraints = {f"path of {name}": path_constraint(name, path) for name, path in paths.items()}
     problem = Problem(
@@ -73,7 +87,10 @@ def build_problem(document: Mapping[str, Any], folder: str = ".") -> Problem:
         frontier=_read_frontier(document, outcomes, scope),
         units=Frozen(_units(document)),
         sections=Frozen(),
-        document=document,
+        document=original,
+        groups=Frozen(groups),
+        ranges=Frozen(ranges),
+        distributions=Frozen(uncertain),
         folder=folder,
     )
     _check_movements(problem, scope)
@@ -96,8 +113,6 @@ def _check_header(document: Mapping[str, Any]) -> None:
             raise InputError("is missing", f"Add {example}.", key)
     for key in _TEXTS:
         fields.text(document.get(key, ""), key)
-    if len(fields.table(document["states"], "states")) > limits.STATES:
-        raise InputError(f"has more than the limit of {limits.STATES:,} states", "Merge some.", "states")
 
 
 def _entries(document: Mapping[str, Any], table: str) -> Iterator[tuple[str, str, Any]]:
@@ -113,7 +128,8 @@ def _labelled(document: Mapping[str, Any], table: str) -> Iterator[tuple[str, st
 def _plain(value: Any, key: str) -> Any:
     """The value of an entry that may be a table with a description and a unit."""
     if isinstance(value, Mapping):
-        return fields.table(value, key, ("value", *LABELS), required=("value",))["value"]
+        extras = distributions.KEYS if key.startswith(("parameters.", "states.")) else ()
+        return fields.table(value, key, ("value", *LABELS, *extras), required=("value",))["value"]
     return value
 
 
@@ -134,6 +150,17 @@ def _declare_inputs(document: Mapping[str, Any], scope: Scope) -> dict[str, Any]
         is_level = isinstance(value, Mapping) and value.get("constant") is True and "window" not in value
         scope.declare(name, key, Kind.LEVEL if is_level else Kind.RUNNING)
     return series
+
+
+def _read_ranges(document: Mapping[str, Any], states: Mapping[str, Expression], scope: Scope) -> tuple[dict[str, Any], dict[str, Any]]:
+    ranges, uncertain = {}, {}
+    for name, key, entry in (*_entries(document, "parameters"), *_entries(document, "states")):
+        if name in states or name in scope.values:
+            value = scope.constant(states[name], key) if name in states else scope.values[name]
+            ranges[name] = distributions.read_range(entry, key, value, scope)
+            if isinstance(entry, Mapping) and {"distribution", "sd", "low", "high"} & set(entry):
+                uncertain[name] = distributions.read_distribution(entry, key, value, ranges[name], scope)
+    return ranges, uncertain
 
 
 def _read_derivative(value: Any, key: str, states: Mapping[str, Any], scope: Scope) -> Expression:
@@ -202,6 +229,9 @@ def _check_totals(problem: Problem, scope: Scope) -> None:
         scope.require_total(totals[key], key, problem.time)
     for key, formula in totals.items():
         for node in walk(formula):
+            if node == Call("persistence", ()) and any(control.free_form for control in problem.controls.values()):
+                cause = "persistence() needs controls that end on a lasting level"
+                raise InputError(cause, "Give each 'constant = true' or 'every'.", key)
             if isinstance(node, Call) and node.function in ("starts", "uses", "interval"):
                 _check_count(node, key, problem)
 

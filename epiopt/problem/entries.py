@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 from datetime import date
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from epiopt.problem import fields, limits
 from epiopt.problem.errors import InputError, located
@@ -27,16 +27,24 @@ LABELS = ("description", "unit")
 OUT = "out"
 
 
+class Rule(NamedTuple):
+    left: Expression
+    relation: str
+    right: Expression
+    text: str
+
+
 def read_time(value: Any, scope: Scope) -> Time:
-    entry = fields.table(value, "time", ("start", "end", "unit", "step", "calendar"), required=("end",))
+    entry = fields.table(value, "time", ("start", "end", "unit", "step", "calendar", "initial"), required=("end",))
     start = scope.number(entry.get("start", 0), "time.start")
     end = _range(entry["end"], "time.end", scope)
     if end.lower < start or end.upper - start <= 1e-9 * abs(start) or math.isinf(end.upper - start):
         raise InputError(f"is not after the start, {start:g}", "Give a later end.", "time.end")
-    step = None
+    initial = fields.choice(entry.get("initial", "given"), "time.initial", ("given", "equilibrium"), "start")
+    step, settled = None, initial == "equilibrium"
     if "step" in entry:
         step = read_period(entry["step"], "time.step", scope, end.upper - start, limits.EULER_STEPS)
-    return Time(start, end, fields.text(entry.get("unit", ""), "time.unit"), step, read_calendar(entry))
+    return Time(start, end, fields.text(entry.get("unit", ""), "time.unit"), step, read_calendar(entry), settled)
 
 
 def read_calendar(time: Mapping[str, Any]) -> date | None:
@@ -58,7 +66,7 @@ def read_period(value: Any, key: str, scope: Scope, span: float, most: int = lim
 
 
 def read_series(value: Any, key: str, scope: Scope) -> SeriesParameter:
-    entry = fields.table(value, key, ("times", "values", "interpolation", *LABELS), ("times", "values"))
+    entry = fields.table(value, key, ("times", "values", "interpolation", "min", *LABELS), ("times", "values"))
     times = _rising_times(entry["times"], f"{key}.times", scope)
     values = [fields.expression(v, f"{key}.values") for v in fields.items(entry["values"], f"{key}.values")]
     if len(values) != len(times):
@@ -160,9 +168,9 @@ def check_shares(flow: Flow, key: str, scope: Scope) -> None:
 def read_constraint(value: Any, key: str, scope: Scope, time: Time) -> Constraint:
     entry = value if isinstance(value, Mapping) else {"rule": value}
     fields.table(entry, key, ("rule", "every", "window", *LABELS), required=("rule",))
-    text = fields.text(entry["rule"], key)
+    rule = entry["rule"]
     with located(key):
-        left, relation, right = parse_rule(text)
+        left, relation, right, text = rule if isinstance(rule, Rule) else Rule(*parse_rule(fields.text(rule, key)), rule)
     both = call("+", left, right)
     scope.require_known(both, key)
     every = read_period(entry["every"], f"{key}.every", scope, time.span) if "every" in entry else None

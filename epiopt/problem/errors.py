@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from itertools import islice
 
 
 class InputError(ValueError):
@@ -34,7 +35,7 @@ def located(key: str = "", source: str = "") -> Iterator[None]:
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A hint with the choice nearest to a misspelt word, or else the choices."""
-    names = list(choices)
+    names = [str(choice) for choice in islice(choices, 2000)]
     folded = {name.casefold(): name for name in names}
     nearest = get_close_matches(word[:80].casefold(), folded, n=1, cutoff=0.6)
     if nearest:

@@ -27,9 +27,10 @@ Expression = Number | Name | Call
 Algebra = Mapping[str, Callable[..., Any]]
 
 TIME = "t"
+SUBSCRIPT = "[]"
 COMPARISONS = ("<=", ">=", "==", "<", ">")
 # Functions that turn something that varies in time into one number.
-TOTALS = ("integral", "final", "at", "peak", "starts", "uses", "interval")
+TOTALS = ("integral", "final", "at", "peak", "starts", "uses", "interval", "persistence")
 
 
 def call(function: str, *arguments: Expression) -> Call:
@@ -84,6 +85,8 @@ def written(expression: Expression) -> str:
     function, arguments = expression.function, expression.arguments
     if function == "neg":
         return f"-{_operand(arguments[0], function)}"
+    if function == SUBSCRIPT:
+        return f"{written(arguments[0])}[{', '.join(map(written, arguments[1:]))}]"
     if function not in _BINDING:
         return f"{function}({', '.join(map(written, arguments))})"
     return f" {function} ".join(_operand(a, function) for a in arguments).replace(" + -", " - ")

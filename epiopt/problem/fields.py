@@ -59,6 +59,8 @@ def one_of(entry: Mapping[str, Any], key: str, first: str, second: str) -> str:
 
 
 def expression(value: Any, key: str) -> Expression:
+    if isinstance(value, Expression):
+        return value
     if isinstance(value, str):
         with located(key):
             return parse(value)

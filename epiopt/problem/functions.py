@@ -23,6 +23,9 @@ ARITY: dict[str, tuple[int, float]] = {
     **dict.fromkeys(("if_else", "ifelse", "where"), (3, 3)),
     **dict.fromkeys(("min", "max"), (2, math.inf)),
     "integral": (1, 2),
+    "persistence": (0, 0),
+    "position": (1, 1),
+    "sum": (1, math.inf),
 }
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
@@ -13,6 +13,11 @@ from epiopt.problem.expressions import Expression
 
 Interpolation = Literal["step", "linear"]
 Value = TypeVar("Value")
+
+
+def family_of(name: str) -> str:
+    """`S` for `S[young]`."""
+    return name.partition("[")[0]
 
 
 class Frozen(dict[str, Value]):
@@ -46,6 +51,7 @@ class Time:
     unit: str
     step: float | None
     calendar: date | None = None  # the day on which the run starts
+    settled: bool = False  # whether it starts at the equilibrium that the given states lead to
 
     @property
     def span(self) -> float:
@@ -186,6 +192,10 @@ class Problem:
     paths: Mapping[str, Path]
     frontier: Frontier | None
     units: Mapping[str, str]
+    groups: Mapping[str, list[str]]
+    # For each fixed parameter and initial value: what it may be, and its distribution if it has one.
+    ranges: Mapping[str, Range]
+    distributions: Mapping[str, Any]
     # The tables that only one study or recipe reads, each as its own reader returned it.
     sections: Mapping[str, Any]
     document: Mapping[str, Any]
@@ -204,6 +214,11 @@ class Problem:
         """SHA-256 of the content, whatever its encoding, comments and order."""
         content = json.dumps(self.document, sort_keys=True, default=str)
         return hashlib.sha256(content.encode()).hexdigest()
+
+    @staticmethod
+    def members(name: str, among: Iterable[str]) -> list[str]:
+        """The name itself, or all the members of a family that is indexed by groups."""
+        return [known for known in among if name in (known, family_of(known))]
 
     def derived(self, how: Any, **changes: Any) -> "Problem":
         """A problem that a study makes from this one. `how` must tell it from other such, and enters its hash."""

@@ -7,13 +7,13 @@ from typing import NoReturn
 
 from epiopt.problem import limits
 from epiopt.problem.errors import InputError, shown, suggest
-from epiopt.problem.expressions import COMPARISONS, Call, Expression, Name, Number, call
+from epiopt.problem.expressions import COMPARISONS, SUBSCRIPT, Call, Expression, Name, Number, call
 from epiopt.problem.functions import ALIASES, ARITY
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
-    r"|(?P<sign>\*\*|<=|>=|==|\S)"
+    r"|(?P<label>'[^']*')|(?P<sign>\*\*|<=|>=|==|\S)"
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">="})
 _ARITHMETIC_ONLY = "Expressions are arithmetic only: numbers, names, + - * / ^ and functions such as exp()."
@@ -69,7 +69,7 @@ class _Parser:
     def unexpected(self) -> NoReturn:
         if not self.token:
             raise InputError(f"{shown(self.text)} ends too early", "Add the missing value or ')'.")
-        is_value = self.token.lastgroup != "sign" or self.word == "("
+        is_value = self.token.lastgroup in ("name", "number") or self.word == "("
         is_product = is_value and self.word not in ("for", "and", "or", "in", "is") and ":" not in self.text
         hint = _MENDS.get(self.word, "Write products with '*'." if is_product else _ARITHMETIC_ONLY)
         place = f"character {self.token.start() + 1} of {shown(self.text)}"
@@ -123,11 +123,21 @@ class _Parser:
             return Number(float(self.take()))
         if kind == "name":
             name = self.take()
+            if self.word == "[":
+                return self.subscript(name)
             return self.function(name) if self.word == "(" else Name(name)
         self.expect("(")
         inner = self.comparison()
         self.expect(")")
         return inner
+
+    def subscript(self, name: str) -> Expression:
+        indices: list[Expression] = []
+        while self.word == ("," if indices else "["):
+            self.take()
+            indices.append(Name(self.take()) if self.token and self.token.lastgroup == "label" else self.sum())
+        self.expect("]")
+        return call(SUBSCRIPT, Name(name), *indices)
 
     def expect(self, word: str) -> None:
         if self.word != word:
@@ -140,10 +150,12 @@ class _Parser:
             hint = near if near.startswith("Did") else f"{_ARITHMETIC_ONLY} A product needs its '*'."
             raise InputError(f"unknown function {shown(name)}", hint)
         self.take()
-        arguments = [self.comparison()]
+        arguments = [] if self.word == ")" else [self.comparison()]
         while self.word == ",":
             self.take()
             arguments.append(self.comparison())
+            if self.word == "in" and name == "sum":
+                arguments.append(call(self.take(), arguments.pop(), self.atom()))
             if self.word == "=" and name == "integral":
                 if arguments.pop() != Name("discount"):
                     raise InputError("integral() has one option", "Write integral(e, discount = 0.03).")

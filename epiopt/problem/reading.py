@@ -8,12 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from epiopt.problem import limits
+from epiopt.problem import fields, limits
 from epiopt.problem.building import FORMAT, build_problem
 from epiopt.problem.bundled import locate
 from epiopt.problem.data import inline_tables
 from epiopt.problem.errors import InputError, located, shown, suggest
-from epiopt.problem.model import Frozen, Problem
+from epiopt.problem.model import Frozen, Problem, family_of
 from epiopt.problem.text import read_text
 
 ProblemLike = Problem | str | Path
@@ -86,7 +86,7 @@ def _toml_hint(line: str, reason: str) -> str:
 
 def _assemble(document: Mapping[str, Any], origin: str, folder: str, overrides: Mapping[str, Any]) -> Problem:
     with located(source=origin):
-        content = _copied(document)
+        content = _copied(fields.table(document, ""))
         changes = _copied(overrides)
         for name, value in changes.items():
             _override(content, name, value)
@@ -109,24 +109,30 @@ def _copied(value: Any, depth: int = 0) -> Any:
 
 def _override(document: dict[str, Any], name: str, value: Any) -> None:
     key = f"--set {name}"
-    *path, last = name.split(".")
+    *path, last = re.split(r"\.(?![^\[]*\])", str(name))
     if not path:
-        tables = [table for table in ("states", "parameters") if isinstance(document.get(table), dict)]
-        homes = {known: table for table in tables for known in document[table]}
-        if name not in homes:
-            is_control = isinstance(document.get("controls"), dict) and name in document["controls"]
-            hint = f"To bound a control, set controls.{name}.max." if is_control else suggest(name, homes)
+        homes = {family_of(known): table for table in ("states", "parameters") for known in fields.table(document.get(table, {}), table)}
+        if family_of(last) not in homes:
+            is_control = family_of(last) in map(family_of, fields.table(document.get("controls", {}), "controls"))
+            hint = f"To bound a control, set controls.{name}.max." if is_control else suggest(last, homes)
             raise InputError(f"{shown(name)} is not a parameter or a state", hint, key)
-        path = [homes[name]]
+        path = [homes[family_of(last)]]
     place = document
     for step in path:
+        step = _as_written(step, place)
         if step not in place and place is not document:
             raise InputError(f"there is no {shown(step)}", suggest(step, place), key)
         if not isinstance(place.setdefault(step, {}), dict):
             place[step] = {}
         place = place[step]
-    if len(path) == 1 and path[0] in ("parameters", "states") and last not in place:
+    last = _as_written(last, place)
+    if path in (["parameters"], ["states"]) and family_of(last) not in map(family_of, place):
         raise InputError(f"there is no {shown(last)}", suggest(last, place), key)
     old = place.get(last)
     keeps_labels = isinstance(old, dict) and "value" in old and not isinstance(value, dict)
     place[last] = {**old, "value": value} if isinstance(old, dict) and keeps_labels else value
+
+
+def _as_written(name: str, table: Mapping[str, Any]) -> str:
+    """`beta` also stands for a key such as `beta[age]`."""
+    return name if name in table else next((key for key in table if family_of(str(key)) == name), name)

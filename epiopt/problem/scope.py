@@ -9,9 +9,21 @@ from typing import Any
 
 from epiopt.problem import fields
 from epiopt.problem.errors import InputError, shown, suggest
-from epiopt.problem.expressions import TIME, TOTALS, Call, Expression, Name, Number, evaluate, names_in, walk
+from epiopt.problem.expressions import (
+    SUBSCRIPT,
+    TIME,
+    TOTALS,
+    Call,
+    Expression,
+    Name,
+    Number,
+    evaluate,
+    names_in,
+    walk,
+    written,
+)
 from epiopt.problem.functions import CONSTANTS, FLOATS
-from epiopt.problem.model import Time
+from epiopt.problem.model import Time, family_of
 from epiopt.problem.parser import NAME
 
 
@@ -33,7 +45,7 @@ class Scope:
         self.values: dict[str, float] = {}
 
     def declare(self, name: str, key: str, meaning: Kind | Expression) -> None:
-        if not re.fullmatch(NAME, name):
+        if not re.fullmatch(rf"{NAME}(\[.+\])?", name):
             hint = "Use letters, digits and underscores, and begin with a letter."
             raise InputError(f"{shown(name)} cannot be a name", hint, key)
         if name == TIME:
@@ -132,7 +144,8 @@ class Scope:
         for node in walk(expression, into_totals=False):
             if not (isinstance(node, Call) and node.function in TOTALS):
                 continue
-            self.require_running(node.arguments[0], key)
+            if node.arguments:
+                self.require_running(node.arguments[0], key)
             option = self.constant(node.arguments[1], key) if len(node.arguments) > 1 else 0.0
             if node.function == "integral" and option <= -1:
                 raise InputError(f"the discount is {option:g}", "Give a rate above -1, such as 0.03.", key)
@@ -141,11 +154,15 @@ class Scope:
                 raise InputError(f"at() asks for time {option:g}, outside the run", hint, key)
 
     def require_known(self, expression: Expression, key: str) -> None:
+        for node in walk(expression):
+            if isinstance(node, Call) and node.function in (SUBSCRIPT, "sum", "position"):
+                hint = "Expressions are arithmetic only; brackets and sum() need [groups]. To add up over time, use integral()."
+                raise InputError(f"{shown(written(node))} needs groups, and the problem has none", hint, key)
         for name in names_in(expression):
             if name.lower() == "nan" and name not in self.keys:
                 raise InputError("uses NaN, which is not a number", "Give a finite value.", key)
             if name not in self.keys and name != TIME:
-                hint = suggest(name, (known for known, place in self.keys.items() if known != place))
+                hint = suggest(name, {family_of(known): 0 for known, place in self.keys.items() if known != place})
                 raise InputError(f"unknown name {shown(name)}", hint, key)
 
     def _require_finite(self, expression: Expression, key: str) -> None:

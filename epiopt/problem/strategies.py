@@ -4,13 +4,13 @@ from typing import Any
 
 from epiopt.problem import fields
 from epiopt.problem.errors import InputError
-from epiopt.problem.model import Frozen, Problem
+from epiopt.problem.model import Frozen, Problem, family_of
 from epiopt.problem.scope import Scope
 
 
 def read_strategies(value: Any, problem: Problem, scope: Scope) -> Frozen[Any]:
     """Each is the name of a plan file, or levels and schedules by control."""
-    known = {*problem.controls, *(name.partition("[")[0] for name in problem.controls)}
+    known = {*problem.controls, *map(family_of, problem.controls)}
     strategies: dict[str, Any] = {}
     for name, entry in fields.table(value, "strategies").items():
         key = f"strategies.{name}"

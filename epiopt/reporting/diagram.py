@@ -9,7 +9,7 @@ import numpy as np
 from epiopt.dynamics.symbolic import Array
 from epiopt.problem.entries import OUT
 from epiopt.problem.expressions import Expression, names_in
-from epiopt.problem.model import Problem
+from epiopt.problem.model import Problem, family_of
 from epiopt.reporting.charts import BASELINE, INK, PLAN, canvas, tag, text
 
 MOST_BOXES = 24
@@ -89,36 +89,32 @@ def diagram_of(problem: Problem) -> Diagram | None:
 
     def roots(*expressions: Expression) -> set[str]:
         return {
-            root for e in expressions for name in names_in(e) for root in needs.get(name, {_family(name)})
+            root for e in expressions for name in names_in(e) for root in needs.get(name, {family_of(name)})
         }
 
     for name, formula in problem.running.items():
         needs[name] = roots(formula)
-    boxes, levers = (list(dict.fromkeys(map(_family, names))) for names in (problem.states, problem.controls))
+    boxes, levers = (list(dict.fromkeys(map(family_of, names))) for names in (problem.states, problem.controls))
     arrows: dict[tuple[str, str], set[str]] = {}
     flows = [*problem.flows.values(), *(campaign.flow for campaign in problem.campaigns.values())]
     for flow in flows:
         used = roots(flow.amount, *flow.shares.values())
         for source in flow.sources or [""]:
             for target in flow.shares:
-                arrows.setdefault((_family(source), "" if target == OUT else _family(target)), set()).update(
+                arrows.setdefault((family_of(source), "" if target == OUT else family_of(target)), set()).update(
                     used
                 )
     for name, expression in problem.derivatives.items() if not flows else ():
         used = roots(expression)
-        arrows |= {(box, _family(name)): set() for box in boxes if box in used}
+        arrows |= {(box, family_of(name)): set() for box in boxes if box in used}
         if used.intersection(levers):
-            arrows["", _family(name)] = used
+            arrows["", family_of(name)] = used
     kept = {
         pair: [lever for lever in levers if lever in used]
         for pair, used in arrows.items()
         if pair[0] != pair[1]
     }
     return Diagram(boxes, kept, not flows) if len(boxes) <= MOST_BOXES else None
-
-
-def _family(name: str) -> str:
-    return name.partition("[")[0]
 
 
 def _to_edge(direction: Array, half: Array | None) -> float:

@@ -8,7 +8,7 @@ from epiopt.dynamics.accrual import accrue, by_period
 from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.symbolic import Array
 from epiopt.problem.expressions import Call, Expression, Name, names_in, walk, written
-from epiopt.problem.model import Problem, Series
+from epiopt.problem.model import Problem, Series, family_of
 from epiopt.reporting.charts import BASELINE, LIMIT, PLAN, Chart, Layer, ticks
 from epiopt.results.record import Table, formatted, formatted_time
 
@@ -117,7 +117,7 @@ def state_charts(replay: Replay, baseline: Replay | None) -> list[Chart]:
     problem = replay.system.problem
     families: dict[str, list[int]] = {}
     for index, name in enumerate(problem.states):
-        families.setdefault(name.partition("[")[0], []).append(index)
+        families.setdefault(family_of(name), []).append(index)
     return [
         compared(
             titled(problem, name) + ", all groups" * (len(rows) > 1),

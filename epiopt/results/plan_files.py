@@ -66,7 +66,7 @@ def plan_of(problem: Problem, record: Mapping[str, Any]) -> Plan:
 
 def _members(problem: Problem, name: str) -> list[str]:
     """A control, or all the controls of a family that is indexed by groups."""
-    members = [known for known in problem.controls if name in (known, known.partition("[")[0])]
+    members = problem.members(name, problem.controls)
     if not members:
         raise InputError(f"{shown(name)} is not a control", suggest(str(name), problem.controls))
     return members

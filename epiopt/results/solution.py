@@ -99,7 +99,7 @@ class IntegerSearch:
 
 @dataclass(frozen=True)
 class Conflict:
-    """`move` must be added to the right-hand side, with the other rules kept; None if no move is enough."""
+    """`move` must be added to the right-hand side, with the other rules kept; None if none was found."""
 
     constraint: str
     rule: str
@@ -259,7 +259,7 @@ class Solution(Run):
             )
         if self.conflicts:
             rows = [
-                [c.constraint, c.rule, "no move is enough" if c.move is None else c.move, c.reachable]
+                [c.constraint, c.rule, "none found" if c.move is None else c.move, c.reachable]
                 for c in self.conflicts
             ]
             note = "Each row moves one constraint and keeps the others."

@@ -38,7 +38,9 @@ def _features(system: System) -> Iterator[tuple[str, str, str]]:
         if rule.at_all_times or rule.every:
             yield "paths", f"constraints.{name}", "a constraint that holds at all times or in each period"
     for measure in ledger_for(system, problem.time.end.upper).measures:
-        if measure.kind in ("starts", "uses"):
+        if measure.kind == "persistence":
+            yield "persistence", "constraints", "persistence()"
+        elif measure.kind in ("starts", "uses"):
             yield "counts", "outcomes", f"{measure.kind}()"
         elif measure.kind == "peak" or measure.last != END:
             yield "inner values", "outcomes", "peak() or at()"

@@ -1,5 +1,6 @@
 """Running a recipe, and its fallbacks if it proves no plan optimal."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from epiopt.dynamics.replay import Replay
@@ -12,13 +13,20 @@ from epiopt.solving.probing import Probe
 from epiopt.solving.recipe import Recipe, load_recipe
 from epiopt.solving.search import Candidate, Search
 
-_DIAGNOSING = Recipe("collocation")
+_JOINT_STATES = 80
+_DIAGNOSING = Recipe("collocation", starts=2)
 
 
 def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
     """Fill the search with candidates. Returns the diagnosis if there is no feasible plan."""
     fallbacks = [load_recipe(name) for name in recipe.fallbacks]
     diagnosed = not search.problem.constraints
+    if recipe.separate and len(search.problem.states) > _JOINT_STATES:
+        with suppress(Refusal):
+            run_recipe(search, replace(recipe, method="decomposition"))
+        # At this size a joint solve would take far longer than the gap that it might close is worth.
+        if search.best() and len(search.problem.states) > 5 * _JOINT_STATES:
+            return None
     for link in (recipe, *fallbacks):
         if search.solved or search.clock.must_stop():
             break
@@ -50,6 +58,11 @@ def run_recipe(search: Search, recipe: Recipe) -> None:
             from epiopt.solving.linear import solve_linearly
 
             solve_linearly(search, recipe)
+        elif recipe.method == "decomposition":
+            from epiopt.solving.decomposition import solve_apart
+
+            refuse_features(search.system, recipe, ("levels", "counts", "persistence"))
+            solve_apart(search, recipe)
         elif recipe.method == "pontryagin":
             from epiopt.solving.pontryagin.method import solve_indirectly
 

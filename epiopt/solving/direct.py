@@ -2,18 +2,22 @@
 
 from dataclasses import replace
 from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
-from epiopt.backends.nlp import Ending
+from epiopt.backends.nlp import Ending, Point
+from epiopt.problem.model import Problem
 from epiopt.results.solution import Starts
+from epiopt.solving.clock import Clock
 from epiopt.solving.finishing import finish, sharpened
 from epiopt.solving.integer import choose_levels
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import Probe, Prober
+from epiopt.solving.recipe import Recipe
 from epiopt.solving.scaling import crests, derive_scales, first_mesh
-from epiopt.solving.search import Candidate
+from epiopt.solving.search import Candidate, Search
 from epiopt.solving.timing import best_cell, widest_dials
 from epiopt.transcriptions.mesh import Dial, skeleton
 from epiopt.transcriptions.transcript import Adjustments, Transcript
@@ -93,10 +97,19 @@ def _from_starts(
     """Solve from the recipe's number of starts, and from more if they fail or disagree."""
     search, wanted = optimiser.search, optimiser.recipe.starts
     iterates: list[Iterate] = []
+    # Workers that were asked for take the first starts, each building the same programme for itself.
+    points = []
+    if search.executor.is_remote and not search.hints:
+        task = (search.problem, optimiser.recipe, search.tolerance, search.seed, transcript.mesh.dials, search.clock)
+        points = search.executor.map(_start_apart, [(*task, k) for k in range(min(wanted, len(probes)))], "starts")
     for probe in islice(chain(probes, prober.extras()), wanted + _EXTRA_STARTS * (wanted > 1) + 1):
-        if search.clock.must_stop():
+        step = f"start: {probe.label}"
+        if len(iterates) < len(points):
+            iterates.append(optimiser.adopt(transcript, transcript.program.bounds, _point(points[len(iterates)]), step))
+        elif search.clock.must_stop():
             break
-        iterates.append(optimiser.from_guess(transcript, probe.guess, f"start: {probe.label}", near=search.known_knots is not None))
+        else:
+            iterates.append(optimiser.from_guess(transcript, probe.guess, step, near=search.known_knots is not None))
         usable = [iterate for iterate in iterates if iterate.usable]
         hopeless = all(i.point.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) for i in iterates)
         agreed = len(_distinct(usable)) == 1 and len(usable) >= min(wanted, 2)
@@ -105,6 +118,18 @@ def _from_starts(
     if leaders := _distinct(iterates):
         search.starts = Starts(len(iterates), sum(_agree(leaders[0], iterate) for iterate in iterates))
     return iterates
+
+
+def _start_apart(problem: Problem, recipe: Recipe, tolerance: float, seed: int, dials: tuple[Dial, ...], clock: Clock, index: int) -> Any:
+    search = Search(problem, tolerance, seed, clock, lambda _: None)
+    optimiser, probes = Optimiser(search, recipe), Prober(search.system, dials, seed).standard()
+    point = optimiser.from_guess(first_transcript(optimiser, dials, probes), probes[index].guess, "").point
+    return {**vars(point), "ending": point.ending.name}
+
+
+def _point(fields: dict[str, Any]) -> Point:
+    arrays = {name: np.array(value, float) for name, value in fields.items() if isinstance(value, list)}
+    return Point(**{**fields, **arrays, "ending": Ending[fields["ending"]]})
 
 
 def _agree(first: Iterate, second: Iterate) -> bool:

@@ -31,7 +31,7 @@ _CLOSED = 1e-8
 
 
 def solve_linearly(search: Search, recipe: Recipe) -> None:
-    refuse_features(search.system, recipe, ("step", "free end", "campaigns", "levels", "counts", "free-form"))
+    refuse_features(search.system, recipe, ("step", "free end", "campaigns", "levels", "counts", "free-form", "persistence"))
     problem, replays = search.problem, [probe.replay for probe in search.probes]
     mesh = skeleton(search.system, widest_dials(search.system))
     linear = Linearisation(search.system, mesh.knots)

@@ -46,7 +46,9 @@ class Optimiser:
         return self.from_point(transcript, bounds, Point(variables, near=near), step)
 
     def from_point(self, transcript: Transcript, bounds: Bounds, start: Point, step: str) -> Iterate:
-        point = self.run_backend(transcript, bounds, start)
+        return self.adopt(transcript, bounds, self.run_backend(transcript, bounds, start), step)
+
+    def adopt(self, transcript: Transcript, bounds: Bounds, point: Point, step: str) -> Iterate:
         iterate = Iterate(self.search, transcript, bounds, point)
         if not self.quiet:
             objective = iterate.objective if iterate.usable else None

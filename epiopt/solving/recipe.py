@@ -17,6 +17,7 @@ METHODS = {
     "multiple-shooting": ("ipopt",),
     "single-shooting": _DIRECT,
     "euler": _DIRECT,
+    "decomposition": ("ipopt",),
     "linear": ("highs",),
     "pyomo": ("ipopt",),
     "pontryagin": ("scipy",),
@@ -36,13 +37,14 @@ class Recipe:
     refine: bool = True
     arcs: bool = False
     correct: bool = True
+    separate: bool = False  # whether a large problem that falls into parts is first solved part by part
     fallbacks: tuple[str, ...] = ()  # tried in turn until a plan is proved optimal
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
 def load_recipe(name: str | Path) -> Recipe:
     path = locate(name, "solvers")
-    flags, chains = ("refine", "arcs", "correct"), ("fallbacks",)
+    flags, chains = ("refine", "arcs", "correct", "separate"), ("fallbacks",)
     with located(source=str(name)):
         allowed = ("format", "description", "method", "backend", "options", *_COUNTS, *flags, *chains)
         entry = fields.table(read_toml(path), "", allowed, required=("method",))

@@ -16,6 +16,7 @@ from epiopt.dynamics.system import System
 from epiopt.problem.model import Problem
 from epiopt.results.solution import Arc, Attempt, IntegerSearch, MaximumPrinciple, Starts
 from epiopt.solving.clock import Clock
+from epiopt.solving.executor import Executor, Workers
 from epiopt.solving.probing import Probe, Prober
 from epiopt.solving.timing import widest_dials
 
@@ -57,6 +58,7 @@ class Search:
             progress,
         )
         self.sign = problem.objective.sign if problem.objective else 1.0
+        self.executor = Executor(Workers(jobs=1))
         self.attempts: list[Attempt] = []
         self.candidates: list[Candidate] = []
         self.starts = Starts(0, 0)

@@ -10,6 +10,7 @@ from epiopt.problem.reading import ProblemLike, load
 from epiopt.results.solution import Solution
 from epiopt.solving.chain import run_chain
 from epiopt.solving.clock import Clock
+from epiopt.solving.executor import Executor, Workers
 from epiopt.solving.recipe import load_recipe
 from epiopt.solving.search import Search
 from epiopt.solving.verdict import conclude
@@ -24,6 +25,7 @@ def solve(
     tolerance: float = DEFAULT_TOLERANCE,
     time_limit: float | None = None,
     seed: int = 0,
+    workers: Workers | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Solution:
     """Find the best plan, and check it by replay.
@@ -34,8 +36,9 @@ def solve(
     problem, recipe = load(problem), load_recipe(solver)
     check_settings(tolerance, time_limit, seed)
     require_goal(problem)
-    with Clock(time_limit).catching_interrupts() as clock:
+    with Clock(time_limit).catching_interrupts() as clock, Executor(workers, progress, clock) as executor:
         search = Search(problem, tolerance, seed, clock, progress or (lambda _: None))
+        search.executor = executor
         return conclude(search, recipe, run_chain(search, recipe))
 
 

@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,12 @@ from epiopt.results.comparison import ComparedRun, Comparison
 from epiopt.results.record import Provenance
 from epiopt.results.solution import Check, Solution, SolverResult, Starts
 from epiopt.solving.clock import Clock
+from epiopt.solving.executor import Executor, Workers
 from epiopt.solving.recipe import load_recipe
 from epiopt.solving.simulate import check
 from epiopt.solving.solve import DEFAULT_TOLERANCE, check_settings, require_goal, solve
 
-DEFAULT_LIMIT = 6.0
+DEFAULT_LIMIT = 5.0
 # A process that has not answered this long after its limit is stuck, and is killed.
 _GRACE = 20.0
 
@@ -33,22 +35,25 @@ def compare(
     tolerance: float = DEFAULT_TOLERANCE,
     time_limit: float | None = None,
     seed: int = 0,
+    jobs: int | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Comparison:
-    """Run each recipe (all bundled ones by default) for at most `time_limit` seconds, one after another."""
+    """Run each recipe (all bundled ones by default) for at most `time_limit` seconds, `jobs` at a time."""
     problem, limit = load(problem), DEFAULT_LIMIT if time_limit is None else time_limit
     check_settings(tolerance, limit, seed)
     require_goal(problem)
     check(problem)
     names = {str(solver): load_recipe(solver).name for solver in solvers or bundled("solvers")}
-    runs = []
-    with Clock().catching_interrupts() as clock:
-        for solver, name in names.items():
-            if clock.interrupted:
-                break
+    settings, runs = {"tolerance": tolerance, "time_limit": limit, "seed": seed}, []
+    with Clock().catching_interrupts() as clock, ThreadPoolExecutor(Executor(Workers(jobs)).jobs) as pool:
+
+        def run_one(solver: str) -> ComparedRun | None:
+            return None if clock.interrupted else _run_apart(problem, names[solver], {"solver": solver, **settings})
+
+        for run in filter(None, pool.map(run_one, names)):
+            runs.append(run)
             if progress:
-                progress(f"recipe {len(runs) + 1} of {len(names)}: {name}")
-            runs.append(_run_apart(problem, name, {"solver": solver, "tolerance": tolerance, "time_limit": limit, "seed": seed}))
+                progress(f"{len(runs)} of {len(names)} recipes")
     sign = problem.objective.sign if problem.objective else 1.0
     checked = [(sign * run.objective, run.recipe) for run in runs if run.objective is not None and run.status in ("optimal", "feasible")]
     status: Any = "infeasible" if any(run.status == "infeasible" for run in runs) else "failed"

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from datetime import date, datetime
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,12 @@ _HEADER_SEARCH = 40
 _YEARS = (1800, 2300)
 
 
+@lru_cache(maxsize=100_000, typed=True)
 def folded(name: Any) -> str:
     """A header or label without what people vary freely: case, spacing, accents and a unit in brackets."""
     text = unicodedata.normalize("NFKD", re.sub(r"\s+\[.*\]$|\s*\(.*\)$", "", label(name))).casefold()
-    return re.sub(r"[\s_%\-\u0300-\u036f]", "", text)
+    # A dash between digits is part of an age band: 1-4 is not 14.
+    return re.sub(r"[\s_%\u0300-\u036f]|(?<![0-9])-|-(?![0-9])", "", re.sub(r"\s*[-–]\s*", "-", text))
 
 
 def label(cell: Any) -> str:
@@ -62,6 +64,7 @@ def read_sheet(path: Path, expected: Iterable[str], sheet: str | None = None) ->
 class Sheet:
     def __init__(self, source: str, grid: Grid, header_index: int) -> None:
         self.source, self.grid = source, grid
+        self._marks: dict[int, str | None] = {}
         self.header_row, header = grid.rows[header_index]
         self.header = [label(cell) for cell in header]
         body = [(number, row) for number, row in grid.rows[header_index + 1 :] if row != header]
@@ -100,6 +103,7 @@ class Sheet:
 
     def columns(self, names: Collection[str]) -> dict[str, int]:
         """The column of each of these names that the table has."""
+        names = dict.fromkeys(names)
         found: dict[str, int] = {}
         for column, heading in enumerate(self.header):
             name = matching(heading, names) if heading else None
@@ -141,9 +145,10 @@ class Sheet:
         return [value for value in values if value is not None]
 
     def numbers_with_gaps(self, column: int, rows: Sequence[int] | None = None) -> list[float | None]:
-        marks = decimal_marks(cell for row in self.rows if isinstance(cell := row[column], str))
-        mark = next(iter(marks)) if len(marks) == 1 else None if marks else self._decimal_mark
-        return [self._number(row, column, mark) for row in rows or range(len(self))]
+        if column not in self._marks:
+            marks = decimal_marks(cell for row in self.rows if isinstance(cell := row[column], str))
+            self._marks[column] = next(iter(marks)) if len(marks) == 1 else None if marks else self._decimal_mark
+        return [self._number(row, column, self._marks[column]) for row in rows or range(len(self))]
 
     @cached_property
     def _decimal_mark(self) -> str | None:

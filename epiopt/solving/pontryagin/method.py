@@ -21,7 +21,7 @@ from epiopt.solving.scaling import derive_scales, fastest_rate
 from epiopt.solving.search import Candidate, Search
 from epiopt.transcriptions.conditions import Conditions
 
-_UNWANTED = ("step", "campaigns", "levels", "periodic", "limited", "paths", "counts", "inner values", "corners")
+_UNWANTED = ("step", "campaigns", "levels", "periodic", "limited", "paths", "counts", "inner values", "corners", "persistence")
 _STEPS = 300
 _MOST_STEPS = 10_000
 _ROUNDS = 6

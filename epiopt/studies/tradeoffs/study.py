@@ -85,7 +85,8 @@ def frontier(
     def describe(kind: type[AnyOption], replay: Replay | None, **details: Any) -> AnyOption:
         today = replays.get(BASELINE)
         if details["burden"] is not None and today:
-            details["averted"] = today.outcomes[axes.burden] - details["burden"]
+            averted = today.outcomes[axes.burden] - details["burden"]
+            details["averted"] = averted if abs(averted) > 1e-8 * abs(details["burden"]) else 0.0
             # A plan that ends up no better off cannot have broken even, which spares its replay.
             if (worth or 0) * details["averted"] > details["cost"] - today.outcomes[axes.cost]:
                 plan = plan_of(base, details)

@@ -1,0 +1,130 @@
+"""A document with groups, as one without."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+from epiopt.problem import fields, limits
+from epiopt.problem.entries import LABELS, OUT, Rule
+from epiopt.problem.errors import InputError, located, shown, suggest
+from epiopt.problem.groups.heads import Groups, Head, Members, member_name, read_head, single_member
+from epiopt.problem.groups.indexing import Bindings, Indexer
+from epiopt.problem.parser import parse, parse_rule
+
+_NAMED = ("parameters", "states", "controls", "definitions", "flows", "campaigns", "outcomes")
+_WORDS = (*LABELS, "interpolation", "distribution")
+# The keys that make a table an entry's settings and not its values by member.
+_SETTINGS = {"value", "times", "values", "distribution", *LABELS}
+
+
+def expand_groups(document: Mapping[str, Any], groups: Groups) -> dict[str, Any]:
+    tables = {name: fields.table(document[name], name) for name in (*_NAMED, "derivatives", "paths", "constraints") if name in document}
+    heads: dict[str, Head] = {}
+    for table in (table for table in _NAMED if table in tables):
+        for key in tables[table]:
+            if (head := read_head(key, groups)) and head.groups and heads.setdefault(head.family, head) is not head:
+                raise InputError(f"'{head.family}' is already used", "Rename one of them.", f"{table}.{key}")
+    if sum(head.size(groups) for head in heads.values()) > limits.ENTRIES:
+        raise InputError(f"expand to more than the limit of {limits.ENTRIES:,} entries", "Use fewer or smaller groups.", "groups")
+    expander = _Expander(Indexer(groups, heads))
+    expanded = {name: expander.table(name, entries) for name, entries in tables.items()}
+    for name in ("objective", "time"):
+        if isinstance(document.get(name), Mapping):
+            with located(name):
+                expanded[name] = {k: v if k == "calendar" else expander.value(v, {}, k) for k, v in document[name].items()}
+    return {**document, **expanded}
+
+
+class _Expander:
+    def __init__(self, indexer: Indexer) -> None:
+        self.indexer, self.groups, self.heads = indexer, indexer.groups, indexer.heads
+        self.parse, self.parse_rule = cache(parse), cache(parse_rule)
+
+    def table(self, table: str, entries: Mapping[str, Any]) -> dict[str, Any]:
+        expanded: dict[str, Any] = {}
+        singles = []
+        heads = {key: read_head(key, self.groups) for key in entries}
+        known = {**self.heads, **{head.family: head for head in heads.values() if head and head.groups}}
+        for key, value in entries.items():
+            head, place = heads[key], f"{table}.{key}"
+            if head is None:
+                singles.append((single_member(key, place, known, self.groups), place, value))
+                continue
+            if not head.groups and table in ("derivatives", "paths"):
+                head = self.heads.get(key, head)
+            elif not head.groups and table != "constraints" and key in self.heads:
+                raise InputError(f"'{key}' is already used, indexed by a group", "Rename one of them.", place)
+            if head.size(self.groups) > limits.ENTRIES:
+                raise InputError(f"expands to more than the limit of {limits.ENTRIES:,} entries", "Use smaller groups.", place)
+            with located(place):
+                for members in head.members(self.groups):
+                    own = self._pick(value, head, members) if head.groups and table in ("parameters", "states") else value
+                    expanded[member_name(head.family, members)] = self._entry(table, own, self.indexer.bind(head, members))
+        for name, place, value in singles:
+            family, _, members = name[:-1].partition("[")
+            with located(place):
+                expanded[name] = self._entry(table, value, self.indexer.bind(known[family], tuple(members.split(","))))
+        return expanded
+
+    def _pick(self, value: Any, head: Head, members: Members) -> Any:
+        """One member's value, from lists in the order of the groups or tables by member."""
+        if isinstance(value, Mapping) and "value" in value and "value" not in self.groups[head.groups[0]]:
+            picked = self._pick(value["value"], head, members)
+            return {**{k: v for k, v in value.items() if k != "value"}, **(picked if isinstance(picked, Mapping) else {"value": picked})}
+        for depth, (group, member) in enumerate(zip(head.groups, members, strict=True)):
+            where = f"the entry for {', '.join(members[:depth])} " if depth else ""
+            if isinstance(value, list):
+                if len(value) != len(self.groups[group]):
+                    cause = f"{where}has {len(value)} values, but '{group}' has {len(self.groups[group])} members"
+                    raise InputError(cause, "Give one for each member.")
+                value = value[self.indexer.positions[group][member]]
+            elif isinstance(value, Mapping) and (member in value or not _SETTINGS & set(value)):
+                if member not in value or len(value) != len(self.groups[group]):
+                    for label in value:
+                        if label not in self.groups[group]:
+                            raise InputError(f"{shown(label)} is not a member of '{group}'", suggest(str(label), self.groups[group]))
+                    missing = next(label for label in self.groups[group] if label not in value)
+                    raise InputError(f"{where}has no value for {shown(missing)}", "Give one for each member.")
+                value = value[member]
+        return value
+
+    def _entry(self, table: str, value: Any, bound: Bindings) -> Any:
+        if table == "constraints":
+            entry = dict(value) if isinstance(value, Mapping) else {"rule": value}
+            if not isinstance(entry.get("rule"), str):
+                return value
+            text = entry.pop("rule")
+            left, relation, right = self.parse_rule(text)
+            rule = Rule(self.indexer.expand(left, bound), relation, self.indexer.expand(right, bound), text)
+            return {**self.value(entry, bound), "rule": rule}
+        if table in ("flows", "campaigns") and isinstance(value, Mapping):
+            return self._movement(value, bound)
+        return self.value(value, bound)
+
+    def value(self, value: Any, bound: Bindings, key: str = "") -> Any:
+        if isinstance(value, Mapping):
+            return {name: self.value(item, bound, name) for name, item in value.items()}
+        if isinstance(value, list):
+            return [self.value(item, bound) for item in value]
+        return self.indexer.expand(self.parse(value), bound) if isinstance(value, str) and key not in _WORDS else value
+
+    def _movement(self, entry: Mapping[str, Any], bound: Bindings) -> dict[str, Any]:
+        def state(text: Any) -> Any:
+            return self.indexer.reference(self.parse(text), bound) if isinstance(text, str) else text
+
+        expanded = self.value({key: value for key, value in entry.items() if key not in ("from", "to")}, bound)
+        origin, target = entry.get("from", []), entry.get("to", OUT)
+        sources = [state(text) for text in (origin if isinstance(origin, list) else [origin])]
+        shares: dict[Any, Any] = {}
+        for text, share in target.items() if isinstance(target, Mapping) else [(target, 1)]:
+            if not isinstance(text, str) or state(text) in shares:
+                raise InputError(f"{shown(text)} is not a state, or is named twice", "Name each state once.")
+            shares[state(text)] = self.value(share, bound)
+        if None in sources or None in shares:
+            # Ageing past the last class, or from before the first: there is no such flow for this member.
+            ends = [name for name in (*sources, *shares) if name not in (None, OUT)]
+            if not ends:
+                raise InputError("moves nobody for some member", "Check its shifts.")
+            still = {key: 0 for key in ("rate", "flow", "share") if key in expanded}
+            return {**expanded, **still, "from": ends[0]}
+        return {**expanded, "from": sources, "to": shares}
