@@ -13,15 +13,20 @@ if TYPE_CHECKING:
     from epiopt.problem.reading import build, load
     from epiopt.reporting.output import write_report
     from epiopt.results.comparison import Comparison
+    from epiopt.results.fit import Fit
     from epiopt.results.frontier import Frontier
     from epiopt.results.solution import Simulation, Solution
     from epiopt.results.stored import load_result
+    from epiopt.results.uncertainty import RobustPlan, Uncertainty
     from epiopt.solving.executor import Workers
     from epiopt.solving.handover import to_pyomo
     from epiopt.solving.simulate import check, simulate
     from epiopt.solving.solve import solve
     from epiopt.studies.comparison import compare
+    from epiopt.studies.fitting.study import fit
     from epiopt.studies.tradeoffs.study import frontier
+    from epiopt.studies.uncertain.propagation import uncertainty
+    from epiopt.studies.uncertain.robust import robust
 
 _HOMES = {
     'problem.errors': ('InputError',),
@@ -29,17 +34,22 @@ _HOMES = {
     'problem.reading': ('build', 'load'),
     'reporting.output': ('write_report',),
     'results.comparison': ('Comparison',),
+    'results.fit': ('Fit',),
     'results.frontier': ('Frontier',),
     'results.solution': ('Simulation', 'Solution'),
     'results.stored': ('load_result',),
+    'results.uncertainty': ('RobustPlan', 'Uncertainty'),
     'solving.executor': ('Workers',),
     'solving.handover': ('to_pyomo',),
     'solving.simulate': ('check', 'simulate'),
     'solving.solve': ('solve',),
     'studies.comparison': ('compare',),
+    'studies.fitting.study': ('fit',),
     'studies.tradeoffs.study': ('frontier',),
+    'studies.uncertain.propagation': ('uncertainty',),
+    'studies.uncertain.robust': ('robust',),
 }
-__all__ = ['Comparison', 'Frontier', 'InputError', 'Problem', 'Series', 'Simulation', 'Solution', 'Workers', 'build', 'check', 'compare', 'frontier', 'load', 'load_result', 'simulate', 'solve', 'to_pyomo', 'write_report']
+__all__ = ['Comparison', 'Fit', 'Frontier', 'InputError', 'Problem', 'RobustPlan', 'Series', 'Simulation', 'Solution', 'Uncertainty', 'Workers', 'build', 'check', 'compare', 'fit', 'frontier', 'load', 'load_result', 'robust', 'simulate', 'solve', 'to_pyomo', 'uncertainty', 'write_report']
 
 
 def __getattr__(name: str) -> Any:

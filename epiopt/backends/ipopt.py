@@ -53,6 +53,8 @@ _ALWAYS = {
     "mumps_scaling": 0,
     "mumps_pivot_order": 6,
     "min_refinement_steps": 0,
+    # Falling back to a monotone barrier triples the iterations on epidemics; a fallback recipe does it instead.
+    "adaptive_mu_globalization": "never-monotone-mode",
 }
 _COLD = {"mu_strategy": "adaptive"}
 _NEAR = {

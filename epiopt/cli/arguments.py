@@ -52,6 +52,31 @@ def make_parser() -> argparse.ArgumentParser:
     frontier.add_argument("--discount", type=float, metavar="RATE", help="per unit of time, such as 0.03")
     _add_solving(frontier)
     _add_workers(frontier)
+
+    fit = _command(commands, "fit", "estimate parameters from observations")
+    fit.add_argument("--data", metavar="FILE", help="observations as CSV or xlsx")
+    fit.add_argument("--estimate", action="append", default=[], metavar="NAME[=MIN:MAX]", help="what to estimate (repeatable)")
+    fit.add_argument("--observe", action="append", default=[], metavar="COLUMN=EXPRESSION", help="what a column measures (repeatable)")
+    fit.add_argument("--likelihood", choices=("least-squares", "poisson", "negative-binomial"))
+    fit.add_argument("--plan", metavar="FILE", help="what the controls did meanwhile (their baseline)")
+    fit.add_argument("--starts", type=int, default=6, help="how many starting points (6)")
+
+    spread = _command(commands, "uncertainty", "run a plan under uncertain parameters")
+    _add_plan(spread)
+    spread.add_argument("--samples", type=int, default=1000, help="how many (1000)")
+    spread.add_argument("--frontier", type=int, nargs="?", const=8, metavar="POINTS", help="also weigh that many frontier points (8)")
+    for command in (fit, spread):
+        _add_seed(command)
+        _add_workers(command)
+
+    robust = _command(commands, "robust", "find the plan that is best over samples")
+    robust.add_argument("--measure", choices=("mean", "cvar", "worst"), default="mean", help="of the objective (mean)")
+    robust.add_argument("--level", type=float, default=0.9, help="CVaR averages the worst 1 - LEVEL of samples (0.9)")
+    robust.add_argument("--risk", type=float, default=0.0, help="share of samples in which a constraint may fail (0)")
+    robust.add_argument("--samples", type=int, default=20, help="to make the plan for (20)")
+    robust.add_argument("--test-samples", type=int, default=500, help="to judge it on (500)")
+    _add_solving(robust, recipe=False)
+    _add_workers(robust)
     return parser
 
 

@@ -119,6 +119,34 @@ def _frontier(arguments: Namespace, progress: Progress) -> Result:
     return epiopt.frontier(_problem(arguments), budgets=arguments.budget, workers=_workers(arguments), progress=progress, **settings)
 
 
+def _fit(arguments: Namespace, progress: Progress) -> Result:
+    estimate = {}
+    for text in arguments.estimate:
+        name, _, bounds = unicodedata.normalize("NFC", text).partition("=")
+        if bounds and bounds.count(":") != 1:
+            raise InputError(f"{shown(text)} is not NAME=MIN:MAX", "Write it as --estimate beta=0:5.", "--estimate")
+        estimate[name.strip()] = {side: _value(end) for side, end in zip(("min", "max"), bounds.split(":"), strict=False) if end}
+    observe = {column: str(model) for column, model in _pairs(arguments.observe, "--observe").items()}
+    settings = _settings(arguments, "likelihood", "plan", "starts", "seed")
+    return epiopt.fit(_problem(arguments), arguments.data, estimate=estimate, observe=observe, workers=_workers(arguments), progress=progress, **settings)
+
+
+def _uncertainty(arguments: Namespace, progress: Progress) -> Result:
+    problem, shared = _problem(arguments), {"seed": arguments.seed, "progress": progress}
+    frontier = None
+    if arguments.frontier is not None:
+        frontier = epiopt.frontier(problem, points=arguments.frontier, workers=epiopt.Workers(arguments.jobs, arguments.scheduler), **shared)
+        if frontier.stopped:
+            raise KeyboardInterrupt
+    controls = _pairs(arguments.control, "--control")
+    return epiopt.uncertainty(problem, arguments.plan, controls=controls, frontier=frontier, samples=arguments.samples, workers=_workers(arguments), **shared)
+
+
+def _robust(arguments: Namespace, progress: Progress) -> Result:
+    settings = _settings(arguments, "measure", "level", "risk", "samples", "test_samples", *_SOLVING[1:])
+    return epiopt.robust(_problem(arguments), workers=_workers(arguments), progress=progress, **settings)
+
+
 _COMMANDS: dict[str, Callable[[Namespace, Progress], Result]] = {
     "list": _list,
     "new": _new,
@@ -127,4 +155,7 @@ _COMMANDS: dict[str, Callable[[Namespace, Progress], Result]] = {
     "solve": _solve,
     "compare": _compare,
     "frontier": _frontier,
+    "fit": _fit,
+    "uncertainty": _uncertainty,
+    "robust": _robust,
 }

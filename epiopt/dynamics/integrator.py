@@ -21,8 +21,10 @@ class Stalled(Exception):
 class Integrator:
     """Advances y = (states, integrals, integrals of the guarded expressions)."""
 
-    def __init__(self, system: System, guarded: list[int], tolerance: float, p: Array) -> None:
-        self.tolerance, self.floor = tolerance, 0
+    def __init__(self, system: System, guarded: list[int], tolerance: float) -> None:
+        # Sensitivities pass through zero and cancel, which the deepest floor cannot follow.
+        self.first_floor = int(system.nx > len(system.position))
+        self.tolerance, self.floor = tolerance, self.first_floor
         inputs = system.z[1 + system.nx :]
         first, last = ca.SX.sym("first", inputs.numel()), ca.SX.sym("last", inputs.numel())
         share, start, length = ca.SX.sym("share"), ca.SX.sym("start"), ca.SX.sym("length")
@@ -33,7 +35,7 @@ class Integrator:
             "rates", [system.z, system.p], [ca.vertcat(system.rates, system.watched[guarded, 0])]
         )
         # CVODES takes one absolute tolerance, so it sees each quantity relative to its size.
-        self.sizes = _sizes(system, rates, p)
+        self.sizes = _sizes(system, rates, system.stated)
         y = ca.SX.sym("y", len(self.sizes))
         z = ca.vertcat(t, (y * self.sizes)[: system.nx], first + share * (last - first))
         settings = ca.vertcat(start, length, first, last, system.p)

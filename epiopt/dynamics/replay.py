@@ -43,10 +43,11 @@ class Standing:
 
 class Replay:
     def __init__(
-        self, system: System, plan: Plan, p: Array = NO_PARAMETERS, tolerance: float = EXACT
+        self, system: System, plan: Plan, p: Array = NO_PARAMETERS, tolerance: float = EXACT, trajectory: Trajectory | None = None
     ) -> None:
+        """Runs the plan, unless its `trajectory` is at hand."""
         self.system, self.plan, self.p = system, plan, p
-        self.trajectory: Trajectory = run(system, plan, p, tolerance)
+        self.trajectory = trajectory or run(system, plan, p, tolerance)
         self.ledger: Ledger = ledger_for(system, plan.end)
         self.measures = np.array([self._take(measure) for measure in self.ledger.measures])
         outcomes, objective, left, right, self.slopes = self.ledger.function(self.measures, p)

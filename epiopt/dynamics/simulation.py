@@ -1,6 +1,6 @@
 """Running a plan through the model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +14,7 @@ from epiopt.dynamics.symbolic import Array, tabulate
 from epiopt.dynamics.system import System
 from epiopt.dynamics.timeline import distinct, euler_grid, fixed_breaks, insides, knot_at, nudge
 from epiopt.dynamics.trajectory import Trajectory
+from epiopt.problem.model import Series
 
 EXACT = 1e-11
 NO_PARAMETERS = np.zeros(0)
@@ -51,16 +52,16 @@ class Course:
         return opening + share * (self.closing[:, stretches] - opening)
 
 
-def lay_course(system: System, plan: Plan, p: Array, knots: Array | None = None) -> Course:
+def lay_course(system: System, plan: Plan, p: Array, knots: Array | None = None, stops: Sequence[float] = ()) -> Course:
     problem, time = system.problem, system.problem.time
     schedules = [*(plan[name] for name in problem.controls), *system.inputs(p)[1]]
     dates = campaign_dates(problem, plan.end, plan.intervals)
     if knots is None and time.step:
         knots = euler_grid(time, plan.end)
     elif knots is None:
-        changes = [when for series in schedules[: system.nu] for when in series.times]
+        changes = [when for series in schedules[: system.nu] for when in _changes(series)]
         knots = distinct(
-            [*fixed_breaks(system, p), *changes, *(d for c in dates.values() for d in c)], time, plan.end
+            [*fixed_breaks(system, p), *stops, *changes, *(d for c in dates.values() for d in c)], time, plan.end
         )
     inside = insides(knots, time)
     opening, closing = (sample_all(schedules, ends, inside) for ends in (knots[:-1], knots[1:]))
@@ -75,19 +76,25 @@ def lay_course(system: System, plan: Plan, p: Array, knots: Array | None = None)
     return Course(knots, inside, opening, closing, campaigns)
 
 
-def integrator_for(system: System, tolerance: float, p: Array) -> Integrator:
-    return system.built(("integrator", tolerance), lambda: Integrator(system, _guarded(system), tolerance, p))
+def _changes(series: Series) -> Array:
+    changed = np.diff(series.values) != 0
+    bends = np.append(False, changed) | (np.append(changed, False) & (series.interpolation == "linear"))
+    return np.array(series.times)[bends]
 
 
-def run(system: System, plan: Plan, p: Array = NO_PARAMETERS, tolerance: float = EXACT) -> Trajectory:
-    """Simulate a plan, or raise BlowUp."""
-    course = lay_course(system, plan, p)
-    y = np.concatenate([system.inputs(p)[0], np.zeros(len(system.integrals))])
+def integrator_for(system: System, tolerance: float) -> Integrator:
+    return system.built(("integrator", tolerance), lambda: Integrator(system, _guarded(system), tolerance))
+
+
+def run(system: System, plan: Plan, p: Array = NO_PARAMETERS, tolerance: float = EXACT, stops: Sequence[float] = ()) -> Trajectory:
+    """Simulate a plan, or raise BlowUp. There will be samples exactly at the `stops`."""
+    course = lay_course(system, plan, p, stops=stops)
+    y = np.concatenate([system.inputs(p)[0], np.zeros(system.integral_count)])
     if system.problem.time.step:
         stretches, t, path = _step(system, course, y, p)
     else:
-        integrator = integrator_for(system, tolerance, p)
-        integrator.floor = 0
+        integrator = integrator_for(system, tolerance)
+        integrator.floor = integrator.first_floor
         y = np.append(y, np.zeros(len(integrator.sizes) - len(y)))
         stretches, t, path = _integrate(system, integrator, course, y, p)
         stretches, t, path = _zoom(system, integrator, course, plan, stretches, t, path, p)
@@ -96,7 +103,7 @@ def run(system: System, plan: Plan, p: Array = NO_PARAMETERS, tolerance: float =
     if broken.any():
         raise BlowUp(lambda: z[:, max(int(broken.argmax()) - 1, 0)])
     closing = np.append(np.diff(stretches) > 0, True)
-    sums = path[system.nx : system.nx + len(system.integrals)]
+    sums = path[system.nx : system.nx + system.integral_count]
     return Trajectory(system.problem.time, z, sums, watched, course.inside[stretches], closing, system.nx)
 
 
@@ -189,7 +196,7 @@ def _zoom(
     for _ in range(_ZOOM_ROUNDS):
         gap = np.diff(t)
         open_gap = (np.diff(stretches) == 0) & (gap > 1e3 * system.problem.time.instant)
-        states = y[: system.nx]
+        states = y[: len(system.position)]
         leaps = np.abs(np.diff(states)) / (np.abs(states).max(axis=1, keepdims=True) + 1e-300)
         urgency = leaps.max(axis=0) / 0.1
         watched = _observe(system, course, stretches, t, y, p)[1] if guards else y
@@ -244,7 +251,7 @@ def _step(system: System, course: Course, y: Array, p: Array) -> tuple[Array, ..
     """The difference equation, with two samples for each step."""
 
     def make() -> ca.Function:
-        sums, length = ca.SX.sym("sums", len(system.integrals)), ca.SX.sym("length")
+        sums, length = ca.SX.sym("sums", system.integral_count), ca.SX.sym("length")
         state = ca.vertcat(system.x, sums)
         given = ca.vertcat(length, system.t, system.u, system.s)
         return ca.Function("step", [state, given, system.p], [state + length * system.rates])

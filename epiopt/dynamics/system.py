@@ -46,7 +46,6 @@ class System:
         )
         self.z = ca.vertcat(self.t, self.x, self.u, self.s)
         self.nx, self.nu = self.x.numel(), self.u.numel()
-        self.state_rows, self.control_rows = slice(1, 1 + self.nx), slice(1 + self.nx, 1 + self.nx + self.nu)
         self.position = {name: index for index, name in enumerate(problem.states)}
         self.corners = Corners(ca.vertcat(self.x, self.u, self.moved), rounded)
         self._built: dict[Hashable, Any] = {}
@@ -66,6 +65,26 @@ class System:
         self.watched = column(map(self._evaluate, self.watches))
         self.rates, self.impulse, self.active = self._split_campaigns(rates)
         self.p = ca.vertcat(chosen, column(self.corners.widths))
+
+    @property
+    def state_rows(self) -> slice:
+        return slice(1, 1 + self.nx)
+
+    @property
+    def control_rows(self) -> slice:
+        return slice(1 + self.nx, 1 + self.nx + self.nu)
+
+    @property
+    def integral_count(self) -> int:
+        return int(self.rates.numel()) - self.nx
+
+    @cached_property
+    def stated(self) -> Array:
+        """The problem's own values of the free parameters."""
+        return np.array([self.problem.value_of(name) for name in self.free])
+
+    def forget_built(self) -> None:
+        self._built, self.ledgers = {}, {}
 
     def built(self, key: Hashable, make: Callable[[], Built]) -> Built:
         """Something derived from this system, made once."""
@@ -98,19 +117,19 @@ class System:
     def expression(self, expression: Expression) -> ca.SX:
         return ca.SX(evaluate(expression, self.values, SYMBOLS))
 
-    @cached_property
+    @property
     def rate_function(self) -> ca.Function:
         """d(states)/dt, followed by the integrands."""
         return self.function("rates", lambda: self.rates)
 
-    @cached_property
+    @property
     def watch_function(self) -> ca.Function:
         return self.function("watched", lambda: self.watched)
 
-    @cached_property
+    @property
     def impulse_function(self) -> ca.Function:
         """What the active campaigns add to the states and the integrals."""
-        return ca.Function("impulse", [self.z, self.p, self.active], [self.impulse])
+        return self.built("impulse", lambda: ca.Function("impulse", [self.z, self.p, self.active], [self.impulse]))
 
     @cached_property
     def watch_uses_controls(self) -> Array:

@@ -9,7 +9,8 @@ from datetime import date
 from functools import cached_property
 from typing import Any, Literal, NoReturn, TypeVar
 
-from epiopt.problem.expressions import Expression
+from epiopt.problem.expressions import Expression, evaluate
+from epiopt.problem.functions import FLOATS
 
 Interpolation = Literal["step", "linear"]
 Value = TypeVar("Value")
@@ -214,6 +215,10 @@ class Problem:
         """SHA-256 of the content, whatever its encoding, comments and order."""
         content = json.dumps(self.document, sort_keys=True, default=str)
         return hashlib.sha256(content.encode()).hexdigest()
+
+    def value_of(self, name: str) -> float:
+        """Of a fixed parameter, or a state's initial value."""
+        return float(evaluate(self.states[name], self.values, FLOATS)) if name in self.states else self.values[name]
 
     @staticmethod
     def members(name: str, among: Iterable[str]) -> list[str]:

@@ -3,12 +3,12 @@
 import re
 import tomllib
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from epiopt.problem import fields, limits
+from epiopt.problem import distributions, fields, limits
 from epiopt.problem.building import FORMAT, build_problem
 from epiopt.problem.bundled import locate
 from epiopt.problem.data import inline_tables
@@ -48,6 +48,35 @@ def revised(problem: Problem, **tables: Any) -> Problem:
     """The same problem with whole tables replaced, or removed where the value is None."""
     document = {key: value for key, value in {**problem.document, **tables}.items() if value is not None}
     return replace(_assemble(document, problem.origin, problem.folder, {}), overrides=problem.overrides)
+
+
+def at_values(problem: Problem, values: Mapping[str, float]) -> Problem:
+    """The problem with these parameters and initial values, and with nothing uncertain."""
+    tables: dict[str, Any] = {}
+    for table in ("parameters", "states"):
+        entries = problem.document.get(table, {})
+        tables[table] = {
+            name: {key: item for key, item in entry.items() if key not in distributions.KEYS} if isinstance(entry, dict) else entry
+            for name, entry in entries.items()
+        }
+    for name, value in values.items():
+        tables["states" if name in problem.states else "parameters"][name] = value
+    return revised(problem, **tables, uncertainty=None, fit=None)
+
+
+def require_movable(problem: Problem, names: Iterable[str]) -> None:
+    """Quantities that a study varies must leave the timing and the controls' limits alone."""
+
+    def frame(one: Problem) -> tuple[Any, ...]:
+        rules = [(rule.every, rule.window) for rule in one.constraints.values()]
+        timings = [[(c.dates, c.interval) for c in one.campaigns.values()], [s.times for s in one.series.values()]]
+        return one.time, one.controls, rules, timings
+
+    nudged = {name: problem.value_of(name) * (1 - 1e-11) + 1e-13 for name in names}
+    if frame(at_values(problem, nudged)) != frame(problem):
+        culprit = next(name for name in nudged if frame(at_values(problem, {name: nudged[name]})) != frame(problem))
+        hint = "Keep it fixed, or state that limit under [constraints]."
+        raise InputError("cannot vary, because a time or a control's limit depends on it", hint, f"parameters.{culprit}", problem.origin)
 
 
 def read_toml(path: Path) -> dict[str, Any]:

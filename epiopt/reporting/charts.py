@@ -53,6 +53,7 @@ class Chart:
     y_label: str = ""
     wide: bool = False
     from_zero: bool = True
+    log_x: bool = False  # the layers' x are logarithms to base 10
     y_range: tuple[float, float] | None = None
     categories: list[str] = field(default_factory=list)  # names for y = 0, 1, ...
 
@@ -193,6 +194,11 @@ class _Drawing:
             )
             yield text(label, self.left - 6, y + 4, 28, text_anchor="end")
         values, labels = ticks(*self.x_range, 8 if self.chart.wide else 5)
+        if self.chart.log_x:
+            low, high = self.x_range
+            steps = (1,) if high - low > 3 else (1, 2, 5)
+            values = [v for power in range(math.floor(low), math.ceil(high) + 1) for step in steps if low <= (v := power + math.log10(step)) <= high]
+            labels = [f"{10**value:,.6g}" for value in values]
         for x, label in zip(self.px(values), labels, strict=True):
             yield tag("path", d=f"M{x:.1f} {self.bottom:.1f}v4", stroke=BASELINE)
             yield text(label, x, self.bottom + 17, text_anchor="middle")

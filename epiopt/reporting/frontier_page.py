@@ -6,6 +6,7 @@ from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.system import System
 from epiopt.reporting import run_charts
 from epiopt.reporting.charts import BASELINE, LIMIT, PLAN, Chart, Layer
+from epiopt.reporting.group_charts import heatmaps
 from epiopt.reporting.page import Choice, Report, Section
 from epiopt.reporting.run_page import model_sections
 from epiopt.results.frontier import Frontier, FrontierPoint
@@ -73,7 +74,7 @@ def _choice(frontier: Frontier, number: int, point: FrontierPoint, replay: Repla
     schedule: list[Table] = [schedule_table(replay.plan, replay.plan.end, problem.time.unit)] if replay.plan else []
     epidemic = run_charts.burden_charts(replay, today) or run_charts.state_charts(replay, today)[:3]
     sections = [
-        Section("Schedule", f"{point.status.capitalize()}. {point.message}", run_charts.schedule_charts(replay)[:8]),
+        Section("Schedule", f"{point.status.capitalize()}. {point.message}", [*run_charts.schedule_charts(replay), *heatmaps(replay)][:8]),
         Section("Spending and the epidemic", figures=run_charts.spending(replay)[0][:2] + epidemic),
         *(Section("The schedule as a table", tables=[table], folded=True) for table in schedule),
     ]

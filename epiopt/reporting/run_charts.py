@@ -1,11 +1,13 @@
 """The charts of one replayed plan: its schedule, its epidemic and its spending."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
 
 from epiopt.dynamics.accrual import accrue, by_period
 from epiopt.dynamics.replay import Replay
+from epiopt.dynamics.simulation import run
 from epiopt.dynamics.symbolic import Array
 from epiopt.problem.expressions import Call, Expression, Name, names_in, walk, written
 from epiopt.problem.model import Problem, Series, family_of
@@ -35,7 +37,7 @@ def outline(series: Series, end: float) -> tuple[Array, Array]:
 
 def schedule_charts(replay: Replay) -> list[Chart]:
     problem, plan, charts = replay.system.problem, replay.plan, []
-    for name, control in list(problem.controls.items())[:MOST_CHARTS]:
+    for name, control in [item for item in problem.controls.items() if item[0] == family_of(item[0])][:MOST_CHARTS]:
         layers = [Layer("area", *outline(plan[name], plan.end))]
         if control.baseline:
             layers.append(
@@ -90,23 +92,27 @@ def burden_charts(replay: Replay, baseline: Replay | None) -> list[Chart]:
         if problem.frontier
         else problem.objective and problem.objective.expression
     )
-    for subject in subjects(problem, goal)[:2] if goal else ():
+    counted = subjects(problem, goal) if goal else []
+    # What is counted member by member is shown as one sum.
+    titles = {re.sub(r"\[[^]]*\]", "", written(subject)) for subject in counted}
+    shown = {f"{titles.pop()}, all groups": Call("+", tuple(counted))} if len(titles) == 1 < len(counted) else {written(s): s for s in counted[:2]}
+    for title, subject in shown.items():
         if not set(names_in(subject)) <= {*problem.controls, *problem.values}:
             charts.append(
                 compared(
-                    titled(problem, written(subject)),
+                    titled(problem, title),
                     replay,
                     baseline,
-                    lambda run, e=subject: run.follow([e])[0],
+                    lambda one, e=subject: one.follow([e])[0],
                 )
             )  # type: ignore[misc]
-    for name, rule in [(name, rule) for name, rule in problem.constraints.items() if rule.at_all_times][:4]:
+    for name, rule in [(name, rule) for name, rule in problem.constraints.items() if rule.at_all_times and name == family_of(name)][:4]:
         opens, closes = rule.window or (-np.inf, np.inf)
         bound = np.where(replay.trajectory.within(opens, closes), replay.follow([rule.right])[0], np.nan)
         limit = Layer("line", replay.trajectory.t, bound, "limit", LIMIT, dashed=True)
         charts.append(
             compared(
-                f"{name}: {rule.text}", replay, baseline, lambda run, e=rule.left: run.follow([e])[0], limit
+                f"{name}: {rule.text}", replay, baseline, lambda one, e=rule.left: one.follow([e])[0], limit
             )
         )  # type: ignore[misc]
     return charts
@@ -123,7 +129,7 @@ def state_charts(replay: Replay, baseline: Replay | None) -> list[Chart]:
             titled(problem, name) + ", all groups" * (len(rows) > 1),
             replay,
             baseline,
-            lambda run, r=rows: run.trajectory.x[r].sum(axis=0),
+            lambda one, r=rows: one.trajectory.x[r].sum(axis=0),
         )  # type: ignore[misc]
         for name, rows in list(families.items())[:MOST_CHARTS]
     ]
@@ -142,14 +148,15 @@ def period_edges(problem: Problem, end: float) -> Array:
 
 def spending(replay: Replay) -> tuple[list[Chart], Table]:
     """The cost outcome, and any other total that a constraint caps, period by period."""
-    problem, accrual = replay.system.problem, accrue(replay)
+    problem, edges = replay.system.problem, period_edges(replay.system.problem, replay.plan.end)
+    accrual = accrue(Replay(replay.system, replay.plan, trajectory=run(replay.system, replay.plan, stops=edges.tolist())))
     accounts: dict[str, tuple[Array, float | None]] = {}
     if problem.frontier:
         accounts[problem.frontier.cost] = (accrual.outcomes[problem.frontier.cost], None)
     for index, rule in enumerate(replay.ledger.rules):
         constraint = problem.constraints[rule.name]
         uses = {replay.ledger.measures[k].kind for k in replay.slopes[1 + index, :].sparsity().get_col()}
-        if rule.relation == "<=" and not constraint.every and "integral" in uses and len(accounts) < 3:
+        if rule.relation == "<=" and not constraint.every and rule.name == family_of(rule.name) and "integral" in uses and len(accounts) < 3:
             accounts[written(constraint.left)] = (accrual.left_sides[index], replay.right[index])
     if not accounts and problem.objective and not problem.objective.maximize:
         goal = problem.objective.expression
@@ -158,7 +165,7 @@ def spending(replay: Replay) -> tuple[list[Chart], Table]:
             measure.kind == "integral" for measure in replay.ledger.measures
         ):
             accounts[written(goal)] = (accrual.objective, None)
-    edges, charts, columns = period_edges(problem, replay.plan.end), [], []
+    charts, columns = [], []
     for name, (accrued, cap) in accounts.items():
         columns.append(by_period(accrual.times, accrued, edges))
         bars = Layer(

@@ -7,6 +7,7 @@ from epiopt.problem.model import Problem
 from epiopt.reporting import run_charts
 from epiopt.reporting.charts import Chart, Layer
 from epiopt.reporting.diagram import diagram_of
+from epiopt.reporting.group_charts import heatmaps, member_tables
 from epiopt.reporting.page import Report, Section
 from epiopt.results.plan_files import plan_table
 from epiopt.results.record import Table, formatted, formatted_time
@@ -31,6 +32,7 @@ def report_of(run: Run) -> Report:
             ]
         )
     spending_charts, spending = run_charts.spending(replay)
+    members = member_tables(run)
     burdens = run_charts.burden_charts(replay, baseline)
     states = [
         chart
@@ -42,9 +44,8 @@ def report_of(run: Run) -> Report:
         Section(
             "Schedule",
             "",
-            run_charts.schedule_charts(replay),
-            take("Phases", "Campaigns") or take("Schedule"),
-        ),
+            [*run_charts.schedule_charts(replay), *heatmaps(replay)], take("Phases", "Campaigns") or ([] if members else take("Schedule"))),
+        Section("Who gets what", tables=members),
         Section("The schedule as a table", tables=take("Schedule"), folded=True),
         Section(
             "The epidemic" if problem.flows else "The states",
@@ -71,6 +72,7 @@ def report_of(run: Run) -> Report:
         "outcomes", ["problem", "outcome", "value"], [[problem.title, *item] for item in run.outcomes.items()]
     )
     tables["spending"] = spending
+    tables |= {f"groups-{number}" if number else "groups": table for number, table in enumerate(members)}
     texts = run._exports() if isinstance(run, Solution) and run._exports else {}
     return Report([s for s in sections if s.figures or s.tables], tables, texts=texts, key_figures=key_figures(run))
 
@@ -83,7 +85,7 @@ def key_figures(run: Run) -> list[tuple[str, str, str]]:
             formatted(value),
             f"baseline {formatted(before[name])}" if name in before else "",
         )
-        for name, value in list(run.outcomes.items())[:8]
+        for name, value in [item for item in run.outcomes.items() if "[" not in item[0]][:8]
     ]
 
 

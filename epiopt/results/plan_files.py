@@ -12,11 +12,13 @@ from epiopt.problem import fields, limits
 from epiopt.problem.errors import InputError, located, shown, suggest
 from epiopt.problem.model import Control, Problem, Series
 from epiopt.problem.tables.sheet import TIME_HEADERS, Sheet, matching, read_sheet
+from epiopt.results.frontier import Option
 from epiopt.results.record import Table, plain
 from epiopt.results.solution import Run
 from epiopt.results.stored import read_json
+from epiopt.results.uncertainty import RobustPlan
 
-PlanLike = Run | Mapping[str, Any] | str | Path
+PlanLike = Run | RobustPlan | Option | Mapping[str, Any] | str | Path
 _END, _SHAPE = "end_time", "interpolation"
 
 
@@ -37,7 +39,7 @@ def plan_table(problem: Problem, plan: Plan) -> Table:
 
 def read_plan(problem: Problem, given: PlanLike | None, levels: Mapping[str, Any] | None = None) -> Plan:
     """A whole plan. Controls that are not given keep their baseline; `levels` hold others at one value."""
-    if isinstance(given, Run):
+    if isinstance(given, Run | RobustPlan | Option):
         if given.end_time is None:
             raise InputError("this result holds no plan", "Look at its status.", "plan")
         given = {"plan": plain(given.plan), _END: given.end_time, "intervals": given.intervals}
@@ -57,6 +59,10 @@ def read_plan(problem: Problem, given: PlanLike | None, levels: Mapping[str, Any
             for member in _members(problem, name):
                 schedules[member] = _schedule(problem, member, level)
     return Plan(schedules, plan.end, plan.intervals)
+
+
+def plan_record(plan: Plan) -> dict[str, Any]:
+    return {"plan": plain(plan.controls), _END: plan.end, "intervals": dict(plan.intervals)}
 
 
 def plan_of(problem: Problem, record: Mapping[str, Any]) -> Plan:

@@ -3,11 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from epiopt.problem.model import Problem, Series
+from epiopt.problem.model import Problem, Series, family_of
 from epiopt.results.record import Provenance, Result, Table, formatted, unstored
 from epiopt.results.schedule import arc_table, schedule_table
 
 Status = Literal["optimal", "feasible", "approximate", "infeasible", "failed"]
+# Beyond this many, the members of a group are summed up in a summary's tables.
+_MOST_MEMBERS = 30
 
 
 @dataclass(frozen=True)
@@ -173,6 +175,7 @@ class Run(Result):
                 before and before.outcomes.get(name),
             ]
             for name, value in self.outcomes.items()
+            if name == family_of(name) or len(self.outcomes) <= _MOST_MEMBERS
         ]
         if self.objective is not None and self._goal() not in self.outcomes:
             rows.insert(0, [self._goal(), self.objective, before and before.objective])
@@ -183,12 +186,16 @@ class Run(Result):
 
     def _constraint_table(self) -> Table:
         priced = any(c.shadow_price is not None for c in self.constraints.values())
+        families: dict[str, list[ConstraintResult]] = {}
+        for name, result in self.constraints.items():
+            families.setdefault(name if len(self.constraints) <= _MOST_MEMBERS else family_of(name), []).append(result)
         rows = []
-        for name, c in self.constraints.items():
-            state = "BROKEN" if not c.holds else "binds" if c.binding else "has room"
-            rows.append(
-                [name, c.rule, state, 0.0 if state == "binds" else c.slack, *[c.shadow_price] * priced]
-            )
+        for name, members in families.items():
+            broken, binding = sum(not c.holds for c in members), sum(c.binding for c in members)
+            state = "BROKEN" if broken else "binds" if binding else "has room"
+            share = f" in {broken or binding or 'all'} of {len(members)}" * (len(members) > 1)
+            slack = 0.0 if state == "binds" else min((c.slack for c in members if c.slack is not None), default=None)
+            rows.append([name, members[0].rule, state + share, slack, *[sum(c.shadow_price or 0 for c in members)] * priced])
         note = f"A shadow price is the change in {self._goal()} for each unit added to the right-hand side."
         return Table(
             "Constraints", ["name", "rule", "state", "slack", *["shadow price"] * priced], rows, note * priced

@@ -11,11 +11,9 @@ from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.symbolic import Array
 from epiopt.problem.expressions import Name, Number, call
 from epiopt.problem.model import Constraint, Control, Frozen, Objective, Problem, Series
-from epiopt.results.plan_files import plan_of
-from epiopt.results.record import plain
+from epiopt.results.plan_files import plan_of, plan_record
 from epiopt.solving.clock import Clock
 from epiopt.solving.direct import first_transcript, solve_directly
-from epiopt.solving.executor import Executor
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import ROUGH, Probe
 from epiopt.solving.recipe import Recipe
@@ -39,19 +37,29 @@ class _Responses:
 
 
 def solve_apart(search: Search, recipe: Recipe) -> None:
-    split, executor = separate(search.problem), search.executor
+    split = separate(search.problem)
     recipe = replace(recipe, method="collocation")
-    caps: list[float | None] = [None] * len(split.parts)
-    starts: list[Any] = [None] * len(split.parts)
+    prices, starts, marginal = [0.0] * len(split.parts), [None] * len(split.parts), None
     price, gap = 0.0, 0.0
     if split.shared:
-        market = _Market(search, recipe, executor, split.parts, split.budget)
+        market = _Market(search, recipe, split.parts, split.budget)
         if not market.clear(*_opening(search, recipe, split)):
             search.record(recipe.name, "pricing the budget", "no price brings the parts within it")
             return
-        caps, starts, price, gap = market.allot()
-    tasks = [(part, recipe, search.tolerance, search.seed, cap, start, search.clock) for part, cap, start in zip(split.parts, caps, starts, strict=True)]
-    answers = executor.map(_finish_part, tasks, "parts checked")
+        prices, starts, marginal, gap = market.allot()
+        price = market.estimate()
+    settings = (recipe, search.tolerance, search.seed, search.clock)
+    tasks = [(part, *settings, own, None, start) for part, own, start in zip(split.parts, prices, starts, strict=True)]
+    answers = search.executor.map(_finish_part, tasks, "parts checked")
+    if marginal is not None and None not in answers:
+        # One part takes exactly what the others leave: the one at the margin or, failing that, the largest.
+        spends = np.array([answer["spend"] for answer in answers])
+        for taker in dict.fromkeys([marginal, int(np.argmax(spends))]):
+            cap = split.budget - 1e-8 * abs(split.budget) - (spends.sum() - spends[taker])
+            if answer := _finish_part(split.parts[taker], *settings, 0.0, float(cap), answers[taker]):
+                answers[taker] = answer
+                price = market.confined(-answer["prices"].get(_CAP, [-price])[0])
+                break
     solved = sum(answer is not None and answer["status"] == "optimal" for answer in answers)
     search.record(recipe.name, "each part within its share", f"{solved} of {len(answers)} optimal", 0, sum(a["iterations"] for a in answers if a))
     if None in answers and split.shared and search.clock.must_stop():
@@ -63,13 +71,13 @@ def solve_apart(search: Search, recipe: Recipe) -> None:
     if replay is None:
         return
     claimed = search.sign * (split.constant + sum(answer["claimed"] for answer in answers))
-    prices = {name: [search.sign * value for value in found] for answer in answers for name, found in answer["prices"].items() if name != _CAP}
-    prices |= {split.shared: [-search.sign * split.sign * price + 0.0]} if split.shared else {}
+    worth = {name: [search.sign * value for value in found] for answer in answers for name, found in answer["prices"].items() if name != _CAP}
+    worth |= {split.shared: [-search.sign * split.sign * price + 0.0]} if split.shared else {}
     gap /= search.magnitude(replay)
     doubt = "" if gap <= search.tolerance else f"another division of the budget may be up to {100 * gap:.2g}% better"
     doubt = doubt if solved == len(answers) else f"{len(answers) - solved} parts were not solved to optimality"
     size = tuple(np.sum([answer["size"] for answer in answers], axis=0).tolist())
-    search.candidates.append(Candidate(replay, recipe.name, claimed if np.isfinite(claimed) else None, gap, doubt, prices=prices, size=size))
+    search.candidates.append(Candidate(replay, recipe.name, claimed if np.isfinite(claimed) else None, gap, doubt, prices=worth, size=size))
 
 
 def _opening(search: Search, recipe: Recipe, split: Separation) -> tuple[float, float]:
@@ -82,13 +90,13 @@ def _opening(search: Search, recipe: Recipe, split: Separation) -> tuple[float, 
         return price, 1.0
     sizes = np.abs(search.system.inputs(np.zeros(0))[0])
     share = sum(sizes[search.system.position[name]] for part in sample for name in part.states) / (sizes.sum() or 1)
-    market = _Market(search, recipe, search.executor, sample, split.budget * (share or len(sample) / len(split.parts)), rough=True)
+    market = _Market(search, recipe, sample, split.budget * (share or len(sample) / len(split.parts)), rough=True)
     return (market.estimate() or price, 0.12) if market.clear(price, 1.0) else (price, 1.0)
 
 
 class _Market:
-    def __init__(self, search: Search, recipe: Recipe, executor: Executor, parts: list[Problem], budget: float, rough: bool = False):
-        self.search, self.recipe, self.executor, self.parts, self.budget = search, recipe, executor, parts, budget
+    def __init__(self, search: Search, recipe: Recipe, parts: list[Problem], budget: float, rough: bool = False):
+        self.search, self.recipe, self.parts, self.budget = search, recipe, parts, budget
         self.goal = search.tolerance * (30 if rough else 0.5)
         self.seen: list[_Responses] = []
 
@@ -106,6 +114,10 @@ class _Market:
             return within.price
         share = (over.spends.sum() - self.budget) / (over.spends.sum() - within.spends.sum())
         return float(over.price + share * (within.price - over.price))
+
+    def confined(self, price: float) -> float:
+        over, within = self.bracket
+        return float(np.clip(price, over.price if over else 0, within.price if within else np.inf))
 
     def clear(self, price: float, doubt: float) -> bool:
         """Close in on the price at which the budget is just spent. False if none was found."""
@@ -128,42 +140,55 @@ class _Market:
                 prices = [centre + width / 10, centre - width / 10]
         return self.bracket[1] is not None
 
-    def allot(self) -> tuple[list[float | None], list[Any], float, float]:
-        """Each part's budget and starting plan, the price, and how far the best division could be better."""
+    def allot(self) -> tuple[list[float], list[Any], int | None, float]:
+        """Each part's price and plan, the part at the margin, and how far another division could be better."""
         over, within = self.bracket
         assert within
         if over is None:
-            spare = self.budget - within.spends.sum()
-            return (within.spends + spare / len(self.parts)).tolist(), within.plans, within.price, within.price * spare
+            return [within.price] * len(self.parts), within.plans, None, within.price * (self.budget - within.spends.sum())
         # The money left goes first to the parts that make the most of it.
         extra, gain = (over.spends - within.spends).clip(0), within.burdens - over.burdens
-        order = np.argsort(-gain / np.where(extra > 0, extra, np.inf), kind="stable")
+        divisor = np.where(extra > 0, extra, np.inf)
+        order = np.argsort(-gain / divisor, kind="stable")
         left = self.budget - within.spends.sum() - (np.cumsum(extra[order]) - extra[order])
         shares = np.empty(len(extra))
-        shares[order] = (left / np.where(extra[order] > 0, extra[order], np.inf)).clip(0, 1)
+        shares[order] = (left / divisor[order]).clip(0, 1)
         bound = max(found.burdens.sum() + found.price * (found.spends.sum() - self.budget) for found in self.seen)
-        starts = [(over if share > 0.5 else within).plans[k] for k, share in enumerate(shares)]
         gap = max(float(within.burdens.sum() - shares @ gain - bound), 0.0)
-        return (within.spends + shares * extra).tolist(), starts, self.estimate(), gap
+        # A part that does the same at both prices does so at the estimate, which prices its own rules best.
+        sides = [over if share > 0.5 else within for share in shares]
+        prices = [self.estimate() if same else side.price for side, same in zip(sides, self._unmoved(), strict=True)]
+        return prices, [side.plans[k] for k, side in enumerate(sides)], int(order[np.argmax(left <= extra[order])]), gap
+
+    def _unmoved(self) -> Array:
+        """The parts that spend alike at both ends of the bracket, and so at any price between."""
+        over, within = self.bracket
+        if over is None or within is None:
+            return np.zeros(len(self.parts), bool)
+        return np.abs(over.spends - within.spends) <= 1e-6 * np.abs(over.spends)
 
     def _ask(self, prices: list[float]) -> bool:
         search = self.search
         near = min(self.seen, key=lambda found: abs(found.price - prices[0]), default=None)
-        tasks = [(part, self.recipe, search.seed, prices, near and near.plans[k], search.clock) for k, part in enumerate(self.parts)]
-        answers = self.executor.map(_respond, tasks, "parts priced")
-        for price, found in zip(prices, zip(*answers, strict=True), strict=True):
+        asked = np.flatnonzero(~self._unmoved()).tolist()
+        tasks = [(self.parts[k], self.recipe, search.seed, prices, near and near.plans[k], search.clock) for k in asked]
+        answers = search.executor.map(_respond, tasks, "parts priced")
+        for index, price in enumerate(prices):
+            step, found = f"{len(asked)} parts at the price {price:.6g}", [answer[index] for answer in answers]
             if None in found:
-                search.record(self.recipe.name, f"{len(found)} parts at the price {price:.6g}", "a part found no plan")
+                search.record(self.recipe.name, step, "a part found no plan")
                 return False
-            spends, burdens = (np.array([answer[key] for answer in found]) for key in ("spend", "burden"))
-            self.seen.append(_Responses(price, spends, burdens, [answer["plan"] for answer in found]))
-            ending = f"they spend {spends.sum():.8g} of {self.budget:.8g}"
-            search.record(self.recipe.name, f"{len(found)} parts at the price {price:.6g}", ending, 0, sum(a["iterations"] for a in found))
+            spends, burdens = (near.spends.copy(), near.burdens.copy()) if near else np.zeros((2, len(asked)))
+            spends[asked], burdens[asked] = ([answer[key] for answer in found] for key in ("spend", "burden"))
+            plans = {**dict(enumerate(near.plans if near else ())), **{k: answer["plan"] for k, answer in zip(asked, found, strict=True)}}
+            self.seen.append(_Responses(price, spends, burdens, list(plans.values())))
+            ending = f"all spend {spends.sum():.8g} of {self.budget:.8g}"
+            search.record(self.recipe.name, step, ending, 0, sum(answer["iterations"] for answer in found))
         return True
 
 
 def _record(plan: Plan) -> dict[str, Any]:
-    return {"plan": {name: plain(series) for name, series in plan.items() if name != _PRICE}, "end_time": plan.end, "intervals": {}}
+    return plan_record(Plan({name: series for name, series in plan.items() if name != _PRICE}, plan.end))
 
 
 def _respond(part: Problem, recipe: Recipe, seed: int, prices: list[float], near: dict[str, Any] | None, clock: Clock) -> list[Any]:
@@ -194,8 +219,10 @@ def _respond(part: Problem, recipe: Recipe, seed: int, prices: list[float], near
     return answers
 
 
-def _finish_part(part: Problem, recipe: Recipe, tolerance: float, seed: int, cap: float | None, near: Any, clock: Clock) -> Any:
-    """A part solved and replayed in full, within its share of the budget."""
+def _finish_part(part: Problem, recipe: Recipe, tolerance: float, seed: int, clock: Clock, price: float, cap: float | None, near: Any) -> Any:
+    """A part solved and replayed in full, paying a price for what it spends or keeping within a cap."""
+    if price:
+        part = replace(part, objective=Objective(call("+", Name(BURDEN), call("*", Number(price), Name(SPEND))), maximize=False))
     if cap is not None:
         rule = Constraint(Name(SPEND), "<=", Number(cap), "", at_all_times=False)
         part = replace(part, constraints=Frozen({**part.constraints, _CAP: rule}))
@@ -210,6 +237,7 @@ def _finish_part(part: Problem, recipe: Recipe, tolerance: float, seed: int, cap
     best = search.best()
     if best is None:
         return None
-    claimed = best.replay.objective if best.claimed is None else best.claimed
+    spend = best.replay.outcomes[SPEND]
+    claimed = (best.replay.objective if best.claimed is None else best.claimed) - price * spend
     iterations = sum(attempt.iterations for attempt in search.attempts)
-    return {**_record(best.replay.plan), "status": search.status(best), "claimed": claimed, "prices": best.prices, "size": best.size, "iterations": iterations}
+    return {**_record(best.replay.plan), "status": search.status(best), "claimed": claimed, "spend": spend, "prices": best.prices, "size": best.size, "iterations": iterations}

@@ -4,7 +4,7 @@ from typing import Any
 
 from epiopt.backends.nl_file import ImportedModel
 from epiopt.problem.reading import ProblemLike, load
-from epiopt.results.record import plain
+from epiopt.results.plan_files import plan_record
 from epiopt.solving.acceptance import refuse_features
 from epiopt.solving.clock import Clock
 from epiopt.solving.direct import first_transcript, solve_directly
@@ -31,8 +31,7 @@ class PyomoProgramme:
     def plan(self) -> dict[str, Any]:
         """The plan that the variables now hold, whoever solved for them. Pass it to `epiopt.simulate`."""
         transcript = self._mirror.transcript
-        plan = transcript.decisions.read(transcript.program.columns(self._mirror.read()))
-        return {"plan": plain(plan.controls), "end_time": plan.end, "intervals": dict(plan.intervals)}
+        return plan_record(transcript.decisions.read(transcript.program.columns(self._mirror.read())))
 
 
 def to_pyomo(problem: ProblemLike) -> PyomoProgramme:

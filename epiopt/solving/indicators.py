@@ -5,7 +5,7 @@ import numpy as np
 from epiopt.dynamics.integrator import Stalled
 from epiopt.dynamics.ledger import Rule
 from epiopt.dynamics.replay import Replay
-from epiopt.dynamics.simulation import EXACT, NO_PARAMETERS, integrator_for, lay_course
+from epiopt.dynamics.simulation import EXACT, NO_PARAMETERS, BlowUp, integrator_for, lay_course, run
 from epiopt.dynamics.symbolic import Array
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.principle import Hamiltonian
@@ -27,12 +27,15 @@ def discrepancy(iterate: Iterate, replay: Replay) -> float:
 
 def drift(iterate: Iterate, replay: Replay) -> float:
     """How far the replay's states stray from the programme's at the knots, relative to their size."""
-    grid, guess, trajectory = iterate.transcript.grid, iterate.guess, replay.trajectory
+    grid, guess = iterate.transcript.grid, iterate.guess
     nodes = np.flatnonzero(grid.share[grid.node_point] == 1)
+    try:
+        trajectory = run(replay.system, replay.plan, tolerance=1e-9, stops=guess.times[nodes].tolist())
+    except BlowUp:
+        return 1.0
     samples = np.array([trajectory.before(when) for when in guess.times[nodes]])
-    met = np.abs(trajectory.t[samples] - guess.times[nodes]) <= 4 * trajectory.time.instant
     errors = np.abs(trajectory.x[:, samples] - guess.states[:, nodes]) / grid.sizes[nodes].T
-    return float(errors[:, met].max(initial=0))
+    return float(errors.max(initial=0))
 
 
 def local_errors(iterate: Iterate, mesh: Mesh, magnitude: float) -> Array:
@@ -40,7 +43,7 @@ def local_errors(iterate: Iterate, mesh: Mesh, magnitude: float) -> Array:
     transcript, system = iterate.transcript, iterate.search.system
     grid, nx, count = transcript.grid, system.nx, len(mesh)
     course = lay_course(system, iterate.guess.plan, NO_PARAMETERS, mesh.knots)
-    integrator = integrator_for(system, EXACT, NO_PARAMETERS)
+    integrator = integrator_for(system, EXACT)
     openings = np.arange(count) * grid.per_interval
     first, last = grid.node[openings], grid.node[openings + grid.per_interval - 1]
     stages = iterate.raw_columns[grid.stage_use.columns].reshape(count, len(transcript.scheme.stages), -1)

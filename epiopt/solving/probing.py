@@ -9,7 +9,7 @@ import numpy as np
 from epiopt.dynamics.diagnosis import check_shares, check_totals, explain_blow_up
 from epiopt.dynamics.plan import Plan, baseline_plan, held, sample
 from epiopt.dynamics.replay import Replay
-from epiopt.dynamics.simulation import NO_PARAMETERS, BlowUp
+from epiopt.dynamics.simulation import NO_PARAMETERS, BlowUp, run
 from epiopt.dynamics.symbolic import Array, tabulate
 from epiopt.dynamics.system import System
 from epiopt.problem.model import Series
@@ -115,7 +115,7 @@ class Prober:
             gentleness = 1.0 if until > end.lower else 4.0**-retreat
             try:
                 probe = Probe(
-                    label, Replay(self.system, self._plan(shares, gentleness, until), tolerance=ROUGH)
+                    label, self._replay(self._plan(shares, gentleness, until))
                 )
             except BlowUp as failure:
                 self.first_failure = self.first_failure or failure
@@ -124,6 +124,11 @@ class Prober:
                 return probe
             unsound = probe
         return unsound
+
+    def _replay(self, plan: Plan) -> Replay:
+        # The points of a frontier share a system, and so these runs.
+        key = ("probe", *plan.values(), plan.end, *plan.intervals.values())
+        return Replay(self.system, plan, trajectory=self.system.built(key, lambda: run(self.system, plan, tolerance=ROUGH)))
 
     def _plan(self, shares: Array | None, gentleness: float, end: float) -> Plan:
         problem, time = self.system.problem, self.system.problem.time

@@ -167,7 +167,7 @@ class _Step:
         optimiser, iterate, step = self.optimiser, self.iterate, ", ".join(self.reasons)
         transcript = optimiser.transcribe(self.mesh.split(self.parts), self.scales, self.adjustments)
         replay = iterate.replay
-        faithful = replay is not None and (drift(iterate, replay) < 0.1 or bool(replay.compartments))
+        faithful = replay is not None and discrepancy(iterate, replay) < 0.1
         guess = guess_of(replay) if replay and faithful else iterate.guess
         following = optimiser.from_guess(transcript, guess, step, near=True)
         if not following.usable and not optimiser.search.clock.must_stop():

@@ -1,0 +1,1 @@
+"""Plans under uncertain parameters: how they fare, and the plan that fares best."""
