@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from epiopt.problem.model import Problem, Series
     from epiopt.problem.reading import build, load
     from epiopt.reporting.output import write_report
+    from epiopt.results.analysis import Analysis
     from epiopt.results.comparison import Comparison
     from epiopt.results.fit import Fit
     from epiopt.results.frontier import Frontier
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from epiopt.solving.handover import to_pyomo
     from epiopt.solving.simulate import check, simulate
     from epiopt.solving.solve import solve
+    from epiopt.studies.analysis import analyse
     from epiopt.studies.comparison import compare
     from epiopt.studies.fitting.study import fit
     from epiopt.studies.tradeoffs.study import frontier
@@ -33,6 +35,7 @@ _HOMES = {
     'problem.model': ('Problem', 'Series'),
     'problem.reading': ('build', 'load'),
     'reporting.output': ('write_report',),
+    'results.analysis': ('Analysis',),
     'results.comparison': ('Comparison',),
     'results.fit': ('Fit',),
     'results.frontier': ('Frontier',),
@@ -43,13 +46,14 @@ _HOMES = {
     'solving.handover': ('to_pyomo',),
     'solving.simulate': ('check', 'simulate'),
     'solving.solve': ('solve',),
+    'studies.analysis': ('analyse',),
     'studies.comparison': ('compare',),
     'studies.fitting.study': ('fit',),
     'studies.tradeoffs.study': ('frontier',),
     'studies.uncertain.propagation': ('uncertainty',),
     'studies.uncertain.robust': ('robust',),
 }
-__all__ = ['Comparison', 'Fit', 'Frontier', 'InputError', 'Problem', 'RobustPlan', 'Series', 'Simulation', 'Solution', 'Uncertainty', 'Workers', 'build', 'check', 'compare', 'fit', 'frontier', 'load', 'load_result', 'robust', 'simulate', 'solve', 'to_pyomo', 'uncertainty', 'write_report']
+__all__ = ['Analysis', 'Comparison', 'Fit', 'Frontier', 'InputError', 'Problem', 'RobustPlan', 'Series', 'Simulation', 'Solution', 'Uncertainty', 'Workers', 'analyse', 'build', 'check', 'compare', 'fit', 'frontier', 'load', 'load_result', 'robust', 'simulate', 'solve', 'to_pyomo', 'uncertainty', 'write_report']
 
 
 def __getattr__(name: str) -> Any:

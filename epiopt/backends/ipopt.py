@@ -47,7 +47,8 @@ _ALWAYS = {
     # The default relaxes every bound, which overspends large budgets and takes roots of negative numbers.
     "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",
-    "check_derivatives_for_naninf": "yes",
+    # CasADi reports values that are not finite. IPOPT's own check then reads an unset vector, and crashes.
+    "check_derivatives_for_naninf": "no",
     # The programme is scaled already, so MUMPS can skip its own scaling and its search for an ordering.
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,

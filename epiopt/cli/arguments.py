@@ -77,6 +77,11 @@ def make_parser() -> argparse.ArgumentParser:
     robust.add_argument("--test-samples", type=int, default=500, help="to judge it on (500)")
     _add_solving(robust, recipe=False)
     _add_workers(robust)
+
+    analyse = _command(commands, "analyse", "find equilibria, R0 and the thresholds of elimination")
+    _add_pairs(analyse, "--control", "hold a control at one level")
+    analyse.add_argument("--vary", action="append", default=[], metavar="NAME[=LOW:HIGH]", help="follow the equilibria in it; twice for threshold curves")
+    analyse.add_argument("--portrait", metavar="X,Y", help="the two states of the phase portrait")
     return parser
 
 

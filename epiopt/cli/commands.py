@@ -1,6 +1,7 @@
 """What each command does."""
 
 import json
+import re
 import sys
 import tomllib
 import unicodedata
@@ -69,6 +70,16 @@ def _value(text: str) -> Any:
     return text
 
 
+def _ranges(texts: list[str], flag: str) -> dict[str, Any]:
+    ranges = {}
+    for text in texts:
+        name, _, ends = unicodedata.normalize("NFC", text).partition("=")
+        if ends and ends.count(":") != 1:
+            raise InputError(f"{shown(text)} is not NAME=LOW:HIGH", f"Write it as {flag} beta=0:5.", flag)
+        ranges[name.strip()] = tuple(map(_value, ends.split(":"))) if ends else None
+    return ranges
+
+
 def _problem(arguments: Namespace) -> Problem:
     overrides = _pairs(arguments.set, "--set")
     if arguments.parameters:
@@ -120,12 +131,10 @@ def _frontier(arguments: Namespace, progress: Progress) -> Result:
 
 
 def _fit(arguments: Namespace, progress: Progress) -> Result:
-    estimate = {}
-    for text in arguments.estimate:
-        name, _, bounds = unicodedata.normalize("NFC", text).partition("=")
-        if bounds and bounds.count(":") != 1:
-            raise InputError(f"{shown(text)} is not NAME=MIN:MAX", "Write it as --estimate beta=0:5.", "--estimate")
-        estimate[name.strip()] = {side: _value(end) for side, end in zip(("min", "max"), bounds.split(":"), strict=False) if end}
+    estimate = {
+        name: {side: end for side, end in zip(("min", "max"), ends or (), strict=False) if end != ""}
+        for name, ends in _ranges(arguments.estimate, "--estimate").items()
+    }
     observe = {column: str(model) for column, model in _pairs(arguments.observe, "--observe").items()}
     settings = _settings(arguments, "likelihood", "plan", "starts", "seed")
     return epiopt.fit(_problem(arguments), arguments.data, estimate=estimate, observe=observe, workers=_workers(arguments), progress=progress, **settings)
@@ -147,6 +156,12 @@ def _robust(arguments: Namespace, progress: Progress) -> Result:
     return epiopt.robust(_problem(arguments), workers=_workers(arguments), progress=progress, **settings)
 
 
+def _analyse(arguments: Namespace, progress: Progress) -> Result:
+    portrait = re.split(r"\s*,\s*(?![^\[]*\])", arguments.portrait) if arguments.portrait else None
+    controls, vary = _pairs(arguments.control, "--control"), _ranges(arguments.vary, "--vary")
+    return epiopt.analyse(_problem(arguments), controls=controls, vary=vary, portrait=portrait, progress=progress)
+
+
 _COMMANDS: dict[str, Callable[[Namespace, Progress], Result]] = {
     "list": _list,
     "new": _new,
@@ -156,6 +171,7 @@ _COMMANDS: dict[str, Callable[[Namespace, Progress], Result]] = {
     "compare": _compare,
     "frontier": _frontier,
     "fit": _fit,
+    "analyse": _analyse,
     "uncertainty": _uncertainty,
     "robust": _robust,
 }

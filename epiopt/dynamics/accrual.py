@@ -48,7 +48,7 @@ def by_period(times: Array, accrued: Array, edges: Array) -> Array:
 
 def _so_far(replay: Replay, measure: Measure) -> Array:
     trajectory, index = replay.trajectory, measure.index
-    if measure.kind == "interval":
+    if measure.kind in ("interval", "persistence"):
         return np.full(len(trajectory.t), replay.measures[replay.ledger.measures.index(measure)])
     if measure.kind in ("starts", "uses"):
         name, control = list(replay.system.problem.controls.items())[index]

@@ -17,7 +17,7 @@ END = math.inf
 class Measure:
     """One number taken from a run between two times. `before` and `after` are the two sides of `last`."""
 
-    kind: Literal["integral", "before", "after", "peak", "starts", "uses", "interval"]
+    kind: Literal["integral", "before", "after", "peak", "starts", "uses", "interval", "persistence"]
     index: int  # of the integrand, the watched expression, the control or the campaign
     first: float
     last: float
@@ -119,6 +119,8 @@ class _Period(dict[str, Any]):
         return self._measure("after", system.watches[Name(name)], self.first)
 
     def _total(self, total: Call) -> ca.SX:
+        if total.function == "persistence":
+            return self.ledger.symbol(Measure("persistence", 0, self.system.problem.time.start, END))
         system, subject = self.system, total.arguments[0]
         if total in system.integrals:
             return self._measure("integral", system.integrals[total], self.last)

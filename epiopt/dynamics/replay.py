@@ -9,6 +9,7 @@ import numpy as np
 from epiopt.dynamics.ledger import Ledger, Measure, Rule, ledger_for
 from epiopt.dynamics.plan import Plan, activity
 from epiopt.dynamics.simulation import EXACT, NO_PARAMETERS, run
+from epiopt.dynamics.steady.persistence import persistence_of
 from epiopt.dynamics.symbolic import Array, column, depends, tabulate
 from epiopt.dynamics.system import System
 from epiopt.dynamics.trajectory import Trajectory
@@ -58,6 +59,10 @@ class Replay:
     @property
     def standings(self) -> list[Standing]:
         return [*self.totals, *self.paths, *self.compartments]
+
+    @property
+    def final_levels(self) -> Array:
+        return self.trajectory.z[self.system.control_rows, -1]
 
     @property
     def feasible(self) -> bool:
@@ -184,6 +189,8 @@ class Replay:
             return float(trajectory.watched[index, chosen].max(initial=-np.inf))
         if measure.kind in ("before", "after"):
             return float(trajectory.watched[index, getattr(trajectory, measure.kind)(measure.last)])
+        if measure.kind == "persistence":
+            return persistence_of(system)(self.final_levels, self.p)
         if measure.kind == "interval":
             return self.plan.intervals[list(system.problem.campaigns)[index]]
         name, control = list(system.problem.controls.items())[index]

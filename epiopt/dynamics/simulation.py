@@ -193,6 +193,7 @@ def _zoom(
 ) -> tuple[Array, ...]:
     """Add samples wherever a state leaps or a guarded expression could peak unseen between two."""
     guards, guarded = _guards(system, plan.end), _guarded(system)
+    precision = max(1e-7, 300 * integrator.tolerance)
     for _ in range(_ZOOM_ROUNDS):
         gap = np.diff(t)
         open_gap = (np.diff(stretches) == 0) & (gap > 1e3 * system.problem.time.instant)
@@ -205,7 +206,7 @@ def _zoom(
             chosen = (inside >= first) & (inside < last)
             area = np.diff(y[len(y) - len(guarded) + guarded.index(watch)])
             if chosen.any():
-                doubt = _doubt(t, sign * watched[watch], sign * area, open_gap, chosen)
+                doubt = _doubt(t, sign * watched[watch], sign * area, open_gap, chosen, precision)
                 urgency = np.maximum(urgency, doubt)
         urgency = np.where(open_gap, np.nan_to_num(urgency), 0)
         wanted = [i for i in np.argsort(-urgency)[:_ZOOMS_A_ROUND] if urgency[i] > 1]
@@ -229,7 +230,7 @@ def _zoom(
     return stretches, t, y
 
 
-def _doubt(t: Array, values: Array, area: Array, open_gap: Array, chosen: Array) -> Array:
+def _doubt(t: Array, values: Array, area: Array, open_gap: Array, chosen: Array, precision: float) -> Array:
     """Above 1 for each gap between samples that may hide a higher value than any seen."""
     size = np.abs(values[chosen]).max() + 1e-300
     gap = np.where(open_gap, np.diff(t), np.inf)
@@ -240,10 +241,10 @@ def _doubt(t: Array, values: Array, area: Array, open_gap: Array, chosen: Array)
     bulge = bend * np.diff(t) ** 2 / 4
     rise = np.abs(np.diff(values))
     crest = bulge * (1 - np.minimum(rise / (4 * bulge + 1e-300), 1)) ** 2
-    near_top = (np.maximum(values[1:], values[:-1]) + crest - values[chosen].max()) / (1e-7 * size)
+    near_top = (np.maximum(values[1:], values[:-1]) + crest - values[chosen].max()) / (precision * size)
     # The integrator's own integral has seen every step, so it gives away a spike that the samples missed.
     noise = 1e-7 * np.abs(np.cumsum(area)).max() / gap
-    unseen = (area / gap - (values[1:] + values[:-1]) / 2 - bulge - noise) / (1e-4 * size)
+    unseen = (area / gap - (values[1:] + values[:-1]) / 2 - bulge - noise) / (max(1e-4, 10 * precision) * size)
     return np.where(chosen[1:] & chosen[:-1], np.maximum(near_top, unseen), 0)
 
 

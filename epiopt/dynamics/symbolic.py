@@ -102,7 +102,7 @@ def tabulate(function: ca.Function, *columns: Array) -> Array:
     result = np.zeros((function.nnz_out(0), count), order="F")
     if result.size:
         # A buffer reads NumPy's memory in place, which is many times faster than a call.
-        buffer, run = function.map(count).buffer()
+        buffer, run = (function if count == 1 else function.map(count)).buffer()
         inputs = [
             np.asfortranarray(np.broadcast_to(a if a.ndim == 2 else a[:, None], (len(a), count)), float)
             for a in columns

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
 
-from epiopt.dynamics.symbolic import SYMBOLS, Array, Corners, column, depends
+from epiopt.dynamics.steady.search import settled_state
+from epiopt.dynamics.symbolic import SYMBOLS, Array, Corners, column, depends, tabulate
 from epiopt.problem.entries import OUT
 from epiopt.problem.errors import InputError
 from epiopt.problem.expressions import (
@@ -23,7 +25,7 @@ from epiopt.problem.expressions import (
     walk,
     written,
 )
-from epiopt.problem.model import Flow, Problem, Series
+from epiopt.problem.model import Flow, Frozen, Problem, Series
 
 Built = TypeVar("Built")
 
@@ -49,6 +51,7 @@ class System:
         self.position = {name: index for index, name in enumerate(problem.states)}
         self.corners = Corners(ca.vertcat(self.x, self.u, self.moved), rounded)
         self._built: dict[Hashable, Any] = {}
+        self._settled: tuple[bytes | None, Array] = (None, np.zeros(0))
         self.ledgers: dict[tuple[int, ...], Any] = {}
 
         given = dict(zip(self.free, ca.vertsplit(chosen), strict=False))
@@ -147,13 +150,28 @@ class System:
 
     def inputs(self, p: Array) -> tuple[Array, list[Series]]:
         """The initial state and the series, for these parameter values."""
+        initial, series = self.given_inputs(p)
+        if self.problem.time.settled:
+            if self._settled[0] != p.tobytes():
+                self._settled = (p.tobytes(), settled_state(self, p))
+            initial = self._settled[1]
+        return initial, series
+
+    def started_problem(self) -> Problem:
+        """The problem with its initial state worked out."""
+        initial = map(Number, self.inputs(self.stated)[0].tolist())
+        states = Frozen(dict(zip(self.problem.states, initial, strict=True)))
+        return replace(self.problem, states=states, time=replace(self.problem.time, settled=False))
+
+    def given_inputs(self, p: Array) -> tuple[Array, list[Series]]:
         series = self.problem.series.values()
 
         def make() -> ca.Function:
-            tables = [column(map(self.fixed, entry.values)) for entry in series]
-            return ca.Function("inputs", [self.p], [self.initial, *tables])
+            values = [self.fixed(value) for entry in series for value in entry.values]
+            return ca.Function("inputs", [self.p], [column([self.initial, *values])])
 
-        initial, *tables = (value.full().ravel() for value in self.built("inputs", make).call([p]))
+        edges = np.cumsum([self.nx, *(len(entry.values) for entry in series)])[:-1]
+        initial, *tables = np.split(tabulate(self.built("inputs", make), p)[:, 0], edges)
         return initial, [
             Series(s.times, tuple(v), s.interpolation) for s, v in zip(series, tables, strict=True)
         ]

@@ -16,7 +16,7 @@ from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import Probe, Prober
 from epiopt.solving.recipe import Recipe
-from epiopt.solving.scaling import crests, derive_scales, first_mesh
+from epiopt.solving.scaling import crests, derive_scales, first_mesh, persistence_model
 from epiopt.solving.search import Candidate, Search
 from epiopt.solving.timing import best_cell, widest_dials
 from epiopt.transcriptions.mesh import Dial, skeleton
@@ -73,9 +73,8 @@ def first_transcript(
     )
     if search.known_knots and not any(dial.lower < dial.upper for dial in dials):
         mesh = skeleton(search.system, dials).with_knots(np.array(search.known_knots))
-    return optimiser.transcribe(
-        mesh, derive_scales(search.system, replays), Adjustments(crests=crests(replays[0]))
-    )
+    scales = derive_scales(search.system, replays)
+    return optimiser.transcribe(mesh, scales, Adjustments(crests=crests(replays[0]), persistence=persistence_model(replays, scales)))
 
 
 def _cell_merit(optimiser: Optimiser, dials: tuple[Dial, ...]) -> float:

@@ -24,7 +24,7 @@ def finish(optimiser: Optimiser, iterate: Iterate, accuracy: float | None = None
         candidate.principle = Hamiltonian(final).report(search.magnitude(candidate.replay))
         # Without exact switching times, a smeared switch would pass for an arc.
         candidate.arcs = classify(final) if optimiser.recipe.arcs else {}
-        candidate.is_global = final.program.is_linear and not final.transcript.adjustments.crests
+        candidate.is_global = final.program.is_linear and not final.transcript.adjustments.crests and search.timing_cells < 2
         if not (candidate.principle.holds or candidate.doubt or search.problem.time.step or optimiser.keep_levels):
             candidate.doubt = "the maximum principle fails, so a plan that switches faster may do better"
     return candidate

@@ -11,7 +11,7 @@ from epiopt.solving.indicators import breaches, coarse_controls, discrepancy, dr
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import guess_of
-from epiopt.solving.scaling import crests, rescaled
+from epiopt.solving.scaling import crests, persistence_model, rescaled
 from epiopt.solving.search import Candidate
 from epiopt.transcriptions.mesh import Mesh
 
@@ -90,7 +90,7 @@ class _Step:
             return
         magnitude, error = search.magnitude(replay), discrepancy(iterate, replay)
         self._adjust(replay, error)
-        if can_split:
+        if can_split and "threshold re-centred" not in self.reasons:
             self._resolve_states(replay, error, magnitude)
             marked = coarse_controls(iterate, self.mesh)
             # More variables do not help a method that could not settle those it has.
@@ -129,6 +129,12 @@ class _Step:
         if sunk:
             self.adjustments = replace(adjustments, floors=adjustments.floors | sunk)
             self.reasons.append("floors under compartments")
+        if adjustments.persistence is not None:
+            # The stand-in gives the right slopes, and so the right optimum, only at its own centre.
+            moved = np.abs(replay.final_levels - adjustments.persistence[: system.nu]) / self.scales.controls
+            if moved.max(initial=0) > self.accuracy * 10:
+                self.adjustments = replace(self.adjustments, persistence=persistence_model([replay], self.scales))
+                self.reasons.append("threshold re-centred")
         if adjustments.crests:
             self.adjustments = replace(self.adjustments, crests=crests(replay))
             self.reasons += ["peaks moved"] * (error > self.accuracy)

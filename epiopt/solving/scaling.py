@@ -8,6 +8,7 @@ import numpy as np
 from epiopt.dynamics.ledger import Measure
 from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.simulation import NO_PARAMETERS
+from epiopt.dynamics.steady.persistence import persistence_of
 from epiopt.dynamics.symbolic import Array, column, tabulate
 from epiopt.dynamics.system import System
 from epiopt.solving.probing import control_spans
@@ -108,6 +109,19 @@ def crests(replay: Replay) -> dict[Measure, float]:
             )
             found[measure] = float(trajectory.t[np.argmax(values)])
     return found
+
+
+def persistence_model(replays: list[Replay], scales: Scales) -> Array | None:
+    """If the problem uses persistence(), a local model of it near where these runs suggest that it is 1."""
+    system, kinds = replays[0].system, [measure.kind for measure in replays[0].ledger.measures]
+    if "persistence" not in kinds:
+        return None
+    persistence, ordered = persistence_of(system), sorted(replays, key=lambda replay: replay.measures[kinds.index("persistence")])
+    strong, weak = ordered[0].final_levels, ordered[-1].final_levels
+    for _ in range(6 if len(replays) > 1 else 0):
+        middle = (strong + weak) / 2
+        strong, weak = (middle, weak) if persistence(middle, NO_PARAMETERS) <= 1 else (strong, middle)
+    return persistence.local_model(strong, np.minimum(scales.controls, np.abs(strong) + 0.01 * scales.controls))
 
 
 def _progress(replay: Replay) -> Array:

@@ -80,7 +80,10 @@ class Search:
         """The system that optimisers see, whose corners are smooth."""
         ledger = ledger_for(self.system, self.problem.time.end.upper)
         has_corners = self.system.corners.distances or ledger.corners.distances
-        return System(self.problem, rounded=True) if has_corners else self.system
+        if not has_corners:
+            return self.system
+        # Rounded corners would move an equilibrium, so the start is passed on as numbers.
+        return System(self.system.started_problem(), rounded=True)
 
     @cached_property
     def prober(self) -> Prober:

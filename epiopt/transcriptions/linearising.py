@@ -95,7 +95,7 @@ class Linearisation:
         return np.array(means)
 
     def _frozen(self, means: dict[str, Array]) -> System:
-        problem = self.original.problem
+        problem = self.original.started_problem()
         times = tuple(self.knots[:-1].tolist())
         series = {
             f"mean of {name}" if name in problem.states else name: SeriesParameter(times, tuple(map(Number, values.tolist())), "step")

@@ -41,6 +41,8 @@ class Adjustments:
     floors: frozenset[str] = frozenset()  # compartments that were seen to go negative
     # For peaks that the problem pushes up, which no upper bound can stand for: when they occur.
     crests: Mapping[Measure, float] = field(default_factory=dict)
+    # A quadratic in the final control levels that stands in for the logarithm of persistence().
+    persistence: Array | None = None
     haste: float = 0.0  # a small price on the end time, to choose among equally good plans
 
 
@@ -151,6 +153,8 @@ class Transcript:
             time = self.system.problem.time
             first, last = (knot_at(self.mesh.knots, when, time) for when in (measure.first, measure.last))
             return self.grid.gained(measure.index, first, last)
+        if measure.kind == "persistence":
+            return self._persistence()
         if measure.kind == "interval":
             name = list(self.system.problem.campaigns)[measure.index]
             return self.decisions.dials[[[dial.campaign for dial in self.mesh.dials].index(name)]]
@@ -165,6 +169,15 @@ class Transcript:
         self._helpers.append((peak, values))
         self.peaks.append((measure, rows, points))
         return peak
+
+    def _persistence(self) -> Forms:
+        system, model = self.system, self.adjustments.persistence
+        assert model is not None
+        centre, value, gradient, curvature = np.split(model, np.cumsum([system.nu, 1, system.nu]))
+        step = system.u - centre
+        logarithm = value[0] + ca.dot(gradient, step) + ca.bilin(curvature.reshape(system.nu, system.nu), step, step) / 2
+        levels = Forms.stack(self.grid.inputs_at(np.array([self.grid.origin - 1]))[: system.nu])
+        return self.program.apply(Element(system.u, system.p, ca.exp(logarithm)), levels).outputs(0, np.zeros(1, int))
 
     def _totals(self, ledger: Ledger) -> Forms:
         """The objective, then left minus right of each rule."""

@@ -12,7 +12,6 @@ from epiopt.dynamics.symbolic import Array
 from epiopt.dynamics.system import System
 from epiopt.problem import fields, limits
 from epiopt.problem.errors import InputError, shown
-from epiopt.problem.expressions import Number
 from epiopt.problem.model import Frozen, Problem
 from epiopt.problem.reading import ProblemLike, at_values, load
 from epiopt.results.record import Provenance
@@ -149,10 +148,7 @@ def _check(problem: Problem, measure: str, level: float, risk: float, samples: i
 
 def _world(problem: Problem, values: dict[str, float]) -> Problem:
     world = at_values(problem, values)
-    if not world.time.settled:
-        return world
-    initial = dict(zip(world.states, map(Number, System(world).inputs(np.zeros(0))[0].tolist()), strict=True))
-    return replace(world, states=Frozen(initial))
+    return System(world).started_problem() if world.time.settled else world
 
 
 def _deduplicated(joint: Problem) -> Problem:

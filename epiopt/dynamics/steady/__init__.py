@@ -1,0 +1,1 @@
+"""The model at rest: equilibria, their branches, and the thresholds of infection."""
