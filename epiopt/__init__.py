@@ -59,6 +59,8 @@ __all__ = ['Analysis', 'Comparison', 'Fit', 'Frontier', 'InputError', 'Problem',
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("epiopt")
+    if name == "calculators":
+        return import_module("epiopt.calculators")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"epiopt.{module}"), name)

@@ -11,6 +11,24 @@ PROBLEM is a file or the name of a bundled formulation. Start with:
 
 exit status: 0 success, 2 bad input, 3 infeasible, 4 no verified plan"""
 
+RISK_FLAGS = {
+    "non_reactors": "at the first survey",
+    "remaining": "of those, found still not reacting",
+    "converted": "of those, found reacting",
+    "reactors": "at the first survey",
+    "reactors_remaining": "of those, found again",
+}
+IMPACT_FLAGS = {
+    "population": "people in the age group",
+    "incidence": "their yearly cases, as a share",
+    "years": "of age that the group spans",
+    "coverage": "of the younger group, as a share",
+    "efficacy": "of the vaccine, as a share",
+    "younger": "people in the group below, who are vaccinated",
+    "dose_cost": "of one vaccination",
+    "case_cost": "saved by each case averted",
+}
+
 
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
@@ -82,20 +100,47 @@ def make_parser() -> argparse.ArgumentParser:
     _add_pairs(analyse, "--control", "hold a control at one level")
     analyse.add_argument("--vary", action="append", default=[], metavar="NAME[=LOW:HIGH]", help="follow the equilibria in it; twice for threshold curves")
     analyse.add_argument("--portrait", metavar="X,Y", help="the two states of the phase portrait")
+    _add_calculators(commands.add_parser("calc", help="small calculators: diagnosis, risk, BCG, recapture"))
+    return parser
+
+
+def _add_calculators(parser: argparse.ArgumentParser) -> None:
+    calculators = parser.add_subparsers(dest="calculator", required=True, metavar="CALCULATOR")
+    tests = _bare_command(calculators, "diagnostics", "rank sequences of tuberculosis tests by cost per case")
+    tests.add_argument("table", nargs="?", metavar="FILE", help="one row a place, with the shares I, R, C and B")
+    _add_pairs(tests, "--share", "of the population in class I, R, C or B")
+    _add_pairs(tests, "--price", "of test t, x, s or c, or of treatment")
+    _add_pairs(tests, "--sensitivity", "of a test, if below 1")
+    _add_pairs(tests, "--specificity", "of a test, if below 1")
+    tests.add_argument("--smears", type=int, default=1, help="how many smears before giving up (1)")
+
+    risk = _bare_command(calculators, "infection-risk", "the risk of infection, with loss to follow-up")
+    risk.add_argument("--years", type=float, default=1.0, help="between the two surveys (1)")
+    impact = _bare_command(calculators, "bcg-impact", "the effect of BCG on the next age group")
+    for command, flags in ((risk, RISK_FLAGS), (impact, IMPACT_FLAGS)):
+        for name, summary in flags.items():
+            command.add_argument(f"--{name.replace('_', '-')}", type=float, required=True, metavar="N", help=summary)
+
+    animals = _bare_command(calculators, "recapture", "a population's size by mark and recapture")
+    animals.add_argument("table", nargs="?", metavar="FILE", help="the columns caught and marked, or capture histories")
+    animals.add_argument("--caught", type=int, nargs="+", default=[], metavar="N", help="on each day")
+    animals.add_argument("--marked", type=int, nargs="+", default=[], metavar="N", help="among those, on each day")
+
+
+def _bare_command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    description = f"{summary[0].upper()}{summary[1:]}."
+    parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+    parser.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
+    parser.add_argument("--out", metavar="DIR", help="write report.html, result.json and tables there")
     return parser
 
 
 def _command(commands: Any, name: str, summary: str, problem: bool = True) -> argparse.ArgumentParser:
-    description = f"{summary[0].upper()}{summary[1:]}."
-    parser: argparse.ArgumentParser = commands.add_parser(
-        name, help=summary, description=description, allow_abbrev=False
-    )
+    parser = _bare_command(commands, name, summary)
     if problem:
         parser.add_argument("problem", metavar="PROBLEM", help="a problem file, or a bundled formulation")
         parser.add_argument("--parameters", metavar="FILE", help="read parameters or series from CSV or xlsx")
     _add_pairs(parser, "--set", "change a parameter, an initial value, or a key such as time.end")
-    parser.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
-    parser.add_argument("--out", metavar="DIR", help="write report.html, result.json and tables there")
     return parser
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import epiopt
 from epiopt.cli import terminal
+from epiopt.cli.arguments import IMPACT_FLAGS, RISK_FLAGS
 from epiopt.cli.scaffold import write_new
 from epiopt.problem.bundled import bundled
 from epiopt.problem.data import read_parameters
@@ -162,6 +163,21 @@ def _analyse(arguments: Namespace, progress: Progress) -> Result:
     return epiopt.analyse(_problem(arguments), controls=controls, vary=vary, portrait=portrait, progress=progress)
 
 
+def _calculate(arguments: Namespace, _: Progress) -> Result:
+    from epiopt import calculators
+
+    if arguments.calculator == "infection-risk":
+        return calculators.infection_risk(**_settings(arguments, *RISK_FLAGS, "years"))
+    if arguments.calculator == "bcg-impact":
+        return calculators.bcg_impact(**_settings(arguments, *IMPACT_FLAGS))
+    if arguments.calculator == "recapture":
+        return calculators.mark_recapture(arguments.table, caught=arguments.caught, marked=arguments.marked)
+    if bool(arguments.table) == bool(arguments.share):
+        raise InputError("needs either a table or --share for each of I, R, C and B", "Give one of them.", "diagnostics")
+    shares, prices, found, cleared = (_pairs(getattr(arguments, key), f"--{key}") for key in ("share", "price", "sensitivity", "specificity"))
+    return calculators.diagnostic_sequences(arguments.table or shares, prices=prices, sensitivity=found, specificity=cleared, smears=arguments.smears)
+
+
 _COMMANDS: dict[str, Callable[[Namespace, Progress], Result]] = {
     "list": _list,
     "new": _new,
@@ -171,6 +187,7 @@ _COMMANDS: dict[str, Callable[[Namespace, Progress], Result]] = {
     "compare": _compare,
     "frontier": _frontier,
     "fit": _fit,
+    "calc": _calculate,
     "analyse": _analyse,
     "uncertainty": _uncertainty,
     "robust": _robust,

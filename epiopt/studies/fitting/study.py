@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from epiopt.dynamics.diagnosis import explain_blow_up
+from epiopt.dynamics.diagnosis import explain_blow_up, sound_replay
 from epiopt.dynamics.simulation import BlowUp
 from epiopt.dynamics.symbolic import Array
+from epiopt.dynamics.system import System
 from epiopt.problem import fields
 from epiopt.problem.errors import InputError
 from epiopt.problem.model import Problem
@@ -70,7 +71,12 @@ def fit(
     model = Likelihood(settings.likelihood, np.concatenate([o.values for o in observed.values()]), dispersion)
     tally = Starts(len(ends), sum(end[0] > score - 1e-3 or np.allclose(end[1], best, atol=1e-4) for end in ends))
     result = _summary(original, space, np.array(best), model, observed, (means, slopes), random, tally, seed)
-    return result if settled else replace(result, warnings=[*result.warnings, "The search ran out of steps before it settled."])
+    warnings = [*result.warnings, *["The search ran out of steps before it settled."] * (not settled)]
+    try:
+        sound_replay(System(result.problem), read_plan(result.problem, plan))
+    except InputError as error:
+        warnings.append(f"At the estimates, {error.key}: {error.cause}.")
+    return replace(result, warnings=warnings)
 
 
 @dataclass(frozen=True)
