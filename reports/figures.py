@@ -55,7 +55,9 @@ def value_of(expression: str) -> Any:
 
 def active_cases(plan: dict[str, Any], **rates: float) -> list[Any]:
     years = {f"outcomes.year{year}": f"at(active, {year})" for year in (1, 2, 5, 10, 20)}
-    outcomes = epiopt.simulate(epiopt.load("tuberculosis-budget", {"time.step": 0.02, **years, **rates}), plan).outcomes
+    outcomes = epiopt.simulate(
+        epiopt.load("tuberculosis-budget", {"time.step": 0.02, **years, **rates}), plan
+    ).outcomes
     return [outcomes[key.partition(".")[2]] for key in years]
 
 
@@ -78,7 +80,13 @@ def projections() -> Figures:
     for number, (levels, stated) in enumerate(table, 1):
         found = active_cases(dict(zip(("newborn_bcg", "prophylaxis", "treatment"), levels, strict=True)))
         for year, cases, own in zip((1, 2, 5, 10, 20), stated, found, strict=True):
-            yield Figure(f"programme {number}, active cases in year {year}", PRINTED if cases > 0 else COMPUTED, abs(cases), own, 2)
+            yield Figure(
+                f"programme {number}, active cases in year {year}",
+                PRINTED if cases > 0 else COMPUTED,
+                abs(cases),
+                own,
+                2,
+            )
     rates = {"contact": 4.19, "death": 0.0094, "tb_death": 0.009, "birth": 0.029, "activation": 0.0012}
     found = active_cases({"newborn_bcg": 0.4}, **rates, relapse_recovered=0.06, relapse_cured=0.05)
     for year, printed, computed, own in ((1, 57744, 59924, found[0]), (20, 132327, 202512, found[-1])):
@@ -88,25 +96,51 @@ def projections() -> Figures:
 
 @section("Tuberculosis: the linear programme")
 def linear_programme() -> Figures:
-    table = [(284_000, 13, 11_004_469, 7_811_000), (240_000, 12, 11_711_958, 9_028_000), (196_000, 11, 12_406_847, 10_214_000), (162_000, 10, 12_929_013, 11_366_000)]
+    table = [
+        (284_000, 13, 11_004_469, 7_811_000),
+        (240_000, 12, 11_711_958, 9_028_000),
+        (196_000, 11, 12_406_847, 10_214_000),
+        (162_000, 10, 12_929_013, 11_366_000),
+    ]
     for number, (case_years, last_year, cost, printed_cost) in enumerate(table, 1):
         solution, name = solved("tuberculosis-linear", "linear", programme=number), f"programme {number}"
         plan = {control: np.array(series.values) for control, series in solution.plan.items()}
-        yield near(f"{name}, case-years (replayed)", PRINTED, case_years, solution.outcomes["case_years"], 0.005)
-        yield Figure(f"{name}, last year of newborn BCG", PRINTED if number < 4 else NOT_REPRODUCED, last_year, int(np.flatnonzero(plan["newborn_bcg"] > 1e-6)[-1]) + 1)
+        yield near(
+            f"{name}, case-years (replayed)", PRINTED, case_years, solution.outcomes["case_years"], 0.005
+        )
+        yield Figure(
+            f"{name}, last year of newborn BCG",
+            PRINTED if number < 4 else NOT_REPRODUCED,
+            last_year,
+            int(np.flatnonzero(plan["newborn_bcg"] > 1e-6)[-1]) + 1,
+        )
         yield Figure(f"{name}, mass vaccination", PRINTED, 648_000, plan["mass_bcg"].sum(), 0.5)
-        yield Figure(f"{name}, prophylaxis", PRINTED, 0, plan["prophylaxis"].sum() + plan["prophylaxis_bcg"].sum(), 0.5)
+        yield Figure(
+            f"{name}, prophylaxis", PRINTED, 0, plan["prophylaxis"].sum() + plan["prophylaxis_bcg"].sum(), 0.5
+        )
         yield near(f"{name}, cost", COMPUTED, cost, solution.objective, 0.005)
         yield near(f"{name}, cost", NOT_REPRODUCED, printed_cost, solution.objective, 0.005)
 
 
 @section("Tuberculosis: budgets")
 def budgets() -> Figures:
-    for budget, case_years, price in ((0, 4_961_191.7, None), (20e6, 3_442_893.6, -0.043689), (60e6, 1_847_356.5, -0.035813), (120e6, 574_520.3, -0.0065966), (170e6, 341_647.4, 0)):
+    for budget, case_years, price in (
+        (0, 4_961_191.7, None),
+        (20e6, 3_442_893.6, -0.043689),
+        (60e6, 1_847_356.5, -0.035813),
+        (120e6, 574_520.3, -0.0065966),
+        (170e6, 341_647.4, 0),
+    ):
         solution = solved("tuberculosis-budget", budget=budget)
         yield near(f"case-years at {budget:,.0f}", COMPUTED, case_years, solution.objective, 1e-4)
         if price is not None:
-            yield near(f"shadow price at {budget:,.0f}", COMPUTED, price, solution.constraints["budget"].shadow_price, 0.002)
+            yield near(
+                f"shadow price at {budget:,.0f}",
+                COMPUTED,
+                price,
+                solution.constraints["budget"].shadow_price,
+                0.002,
+            )
 
 
 @section("Tuberculosis: diagnosis and risk of infection")
@@ -123,13 +157,27 @@ def diagnosis() -> Figures:
         ("Northeast", (0.4438, 0.038, 0.0063, 0.0126), "10 16 17 18 12 11", "16 17 18 10 12 11"),
     ):
         found = " ".join(str(row.number) for row in ranking(*shares)[:6])
-        yield Figure(f"{place}, six cheapest sequences", NOT_REPRODUCED if computed else PRINTED, printed, found)
+        yield Figure(
+            f"{place}, six cheapest sequences", NOT_REPRODUCED if computed else PRINTED, printed, found
+        )
         if computed:
             yield Figure(f"{place}, six cheapest sequences", COMPUTED, computed, found)
     costs = {row.number: row.cost_per_case for row in ranking(0.3784, 0.0083, 0.0007, 0.0012)}
-    for number, cost in {9: 4327, 10: 1780, 11: 2348, 12: 1811, 13: 124918, 15: 3841, 16: 1294, 17: 1579, 18: 1326}.items():
+    for number, cost in {
+        9: 4327,
+        10: 1780,
+        11: 2348,
+        12: 1811,
+        13: 124918,
+        15: 3841,
+        16: 1294,
+        17: 1579,
+        18: 1326,
+    }.items():
         yield Figure(f"Ribeirão Preto, cost per case of sequence {number}", PRINTED, cost, costs[number], 1)
-    risk = calculators.infection_risk(non_reactors=1000, remaining=880, converted=10, reactors=100, reactors_remaining=90)
+    risk = calculators.infection_risk(
+        non_reactors=1000, remaining=880, converted=10, reactors=100, reactors_remaining=90
+    )
     yield Figure("yearly rate of infection", PRINTED, 0.011236, risk.rate, 1e-6)
     yield Figure("yearly loss of non-reactors", PRINTED, 0.1166, risk.non_reactor_loss, 1e-4)
 
@@ -137,15 +185,28 @@ def diagnosis() -> Figures:
 @section("Typhoid: endemic equilibria")
 def endemic_levels() -> Figures:
     def shares(risk: float) -> dict[str, float]:
-        states = next(e.states for e in epiopt.analyse(epiopt.load("typhoid-endemic", {"RI": risk})).equilibria if e.stable)
+        states = next(
+            e.states
+            for e in epiopt.analyse(epiopt.load("typhoid-endemic", {"RI": risk})).equilibria
+            if e.stable
+        )
         return {name: 100 * value / sum(states.values()) for name, value in states.items()}
 
-    for risk, *stated in ((0.0018, 94.5, 0.0244, 0.0511, 0.0158, 0.966), (0.0025, 67.3, 0.143, 0.300, 0.0930, 5.73), (0.0040, 41.7, 0.254, 0.534, 0.166, 10.3)):
+    for risk, *stated in (
+        (0.0018, 94.5, 0.0244, 0.0511, 0.0158, 0.966),
+        (0.0025, 67.3, 0.143, 0.300, 0.0930, 5.73),
+        (0.0040, 41.7, 0.254, 0.534, 0.166, 10.3),
+    ):
         found = shares(risk)
-        for state, share in zip(("susceptible", "incubating", "sick_infectious", "carrier", "chronic"), stated, strict=True):
+        for state, share in zip(
+            ("susceptible", "incubating", "sick_infectious", "carrier", "chronic"), stated, strict=True
+        ):
             yield near(f"RI {risk}, % {state}", PRINTED, share, found[state], 0.01)
     found = shares(0.002)
-    for state, printed, computed, digit in (("susceptible", 84.9, 84.7, 0.1), ("sick_infectious", 0.139, 0.141, 0.001)):
+    for state, printed, computed, digit in (
+        ("susceptible", 84.9, 84.7, 0.1),
+        ("sick_infectious", 0.139, 0.141, 0.001),
+    ):
         yield Figure(f"RI 0.002, % {state}", NOT_REPRODUCED, printed, found[state], digit)
         yield Figure(f"RI 0.002, % {state}", COMPUTED, computed, found[state], digit)
 
@@ -166,17 +227,38 @@ def typhoid_projections() -> Figures:
         ({"RI": 0.0018, "sanitation": 1}, 0, (142754, 636, 100, 0)),
     ]
     runs = [(f"row {k}", "typhoid-projection-source", PRINTED, *row) for k, row in enumerate(table, 1)]
-    for name, file, mark, settings, coverage, stated in [*runs, ("row 4, people conserved", "typhoid-projection", COMPUTED, {}, 0.4, (50839, None, 139, 89626))]:
+    for name, file, mark, settings, coverage, stated in [
+        *runs,
+        ("row 4, people conserved", "typhoid-projection", COMPUTED, {}, 0.4, (50839, None, 139, 89626)),
+    ]:
         run = epiopt.simulate(epiopt.load(file, settings), controls={"coverage": coverage})
         for key, people in zip(("susceptible", "chronic", "deaths", "vaccinated"), stated, strict=True):
             if people is not None:
-                yield Figure(f"{name}, {key}", mark, people, {**run.final, **run.outcomes}[key], 5 if (name, key) == ("row 1", "susceptible") else 2)  # type: ignore[arg-type]
+                yield Figure(
+                    f"{name}, {key}",
+                    mark,
+                    people,
+                    {**run.final, **run.outcomes}[key],
+                    5 if (name, key) == ("row 1", "susceptible") else 2,
+                )  # type: ignore[arg-type]
 
 
 @section("Typhoid: vaccination plans")
 def typhoid_plans() -> Figures:
-    for stock, deaths in ((0, 386.982), (100_000, 346.623), (400_000, 251.700), (800_000, 173.478), (1_200_000, 143.495)):
-        yield near(f"deaths with {stock:,} doses", COMPUTED, deaths, solved("typhoid-campaigns", stock=stock).objective, 1e-4)
+    for stock, deaths in (
+        (0, 386.982),
+        (100_000, 346.623),
+        (400_000, 251.700),
+        (800_000, 173.478),
+        (1_200_000, 143.495),
+    ):
+        yield near(
+            f"deaths with {stock:,} doses",
+            COMPUTED,
+            deaths,
+            solved("typhoid-campaigns", stock=stock).objective,
+            1e-4,
+        )
     levels = solved("typhoid-campaigns", **{"controls.coverage.levels": [0, 0.8]})  # type: ignore[arg-type]
     yield near("deaths with coverage 0 or 0.8", COMPUTED, 258.837, levels.objective, 1e-5)
     yield Figure("doses with coverage 0 or 0.8", COMPUTED, 393_045, levels.outcomes["doses"], 1)
@@ -190,15 +272,25 @@ def typhoid_plans() -> Figures:
 def thresholds() -> Figures:
     for call, stated in {
         **{"poisson(1)": 0.326330, "poisson(10)": 0.750904, "poisson(100)": 0.920311},
-        **{"together(1, 0.5)": 0.482514, "together(10, 5)": 0.757431, "apart(1, 0.5)": 0.204751, "apart(10, 5)": 0.654423},
+        **{
+            "together(1, 0.5)": 0.482514,
+            "together(10, 5)": 0.757431,
+            "apart(1, 0.5)": 0.204751,
+            "apart(10, 5)": 0.654423,
+        },
     }.items():
         yield Figure(f"mating_{call}", COMPUTED, stated, value_of(f"mating_{call}"), 1e-6)
     _, break_point, endemic = epiopt.analyse("schistosomiasis").equilibria
-    for name, found, stated in (("break-point", break_point, (2.298121, 0.0114906)), ("endemic level", endemic, (90.87960, 0.454398))):
+    for name, found, stated in (
+        ("break-point", break_point, (2.298121, 0.0114906)),
+        ("endemic level", endemic, (90.87960, 0.454398)),
+    ):
         for state, value in zip("my", stated, strict=True):
             yield near(f"{name}, {state}", COMPUTED, value, found.states[state], 5e-6)
     for t2, t1 in ((0.02, 140.6577), (1, 6.198420)):
-        branch: Any = epiopt.analyse(epiopt.load("schistosomiasis", {"K2": 10 * t2}), vary={"K1": (0.5, 100)}).continuation
+        branch: Any = epiopt.analyse(
+            epiopt.load("schistosomiasis", {"K2": 10 * t2}), vary={"K1": (0.5, 100)}
+        ).continuation
         yield near(f"threshold T1 at T2 = {t2}", COMPUTED, t1, branch.thresholds[0].value / 0.2, 1e-6)
 
 
@@ -215,32 +307,62 @@ def bistability() -> Figures:
 
 @section("Schistosomiasis: control")
 def schistosomiasis_plans() -> Figures:
-    for name, lever, time, level in (("chemotherapy", "q", 1.34119826, 0.4), ("molluscs", "c", 5.49552875, 0.59375)):
+    for name, lever, time, level in (
+        ("chemotherapy", "q", 1.34119826, 0.4),
+        ("molluscs", "c", 5.49552875, 0.59375),
+    ):
         solution = solved(f"schistosomiasis-{name}")
         yield near(f"{name}, end time", COMPUTED, time, solution.end_time, 1e-6)
         yield near(f"{name}, cost", COMPUTED, time, solution.objective, 1e-6)
         holding = solved(f"schistosomiasis-{name}-holding").plan[lever]
-        yield near(f"{name}, holding level", COMPUTED, level, holding.values[np.searchsorted(holding.times, 15) - 1], 1e-6)
+        yield near(
+            f"{name}, holding level",
+            COMPUTED,
+            level,
+            holding.values[np.searchsorted(holding.times, 15) - 1],
+            1e-6,
+        )
     beyond: Any = epiopt.solve(epiopt.load("schistosomiasis-chemotherapy", {"target": 0.8}))
     yield near("chemotherapy, ceiling", COMPUTED, 0.75, beyond.conflicts[0].reachable, 1e-6)
     late = solved("schistosomiasis-molluscs", earliest=10, latest=10)
     yield near("molluscs by year 10, start", COMPUTED, 3.35065041, late.switches["c"][0], 1e-6)
     yield near("molluscs by year 10, cost", COMPUTED, 6.64934959, late.objective, 1e-6)
-    for name, stated in (("combined", (3.764162, 0.04, 1.764162)), ("threshold", (4.050170, 0.053945, 1.35293))):
+    for name, stated in (
+        ("combined", (3.764162, 0.04, 1.764162)),
+        ("threshold", (4.050170, 0.053945, 1.35293)),
+    ):
         solution = solved(f"schistosomiasis-{name}")
         found = (solution.objective, solution.plan["q"].values[0], solution.plan["c"].values[0])
         for what, value, own in zip(("yearly cost", "q", "c"), stated, found, strict=True):
             yield near(f"{name}, {what}", COMPUTED, value, own, 1e-4)
     for budget, worms in ((0, 4543.98), (3, 2594.96), (6, 1338.37)):
-        yield near(f"worm-years with {budget} a year", COMPUTED, worms, solved("schistosomiasis-budget", budget=budget).objective, 1e-5)
-    yield near("through the break-point, cost", IMPROVED, 204.942, solved("schistosomiasis-breakpoint").objective, 1e-4)
+        yield near(
+            f"worm-years with {budget} a year",
+            COMPUTED,
+            worms,
+            solved("schistosomiasis-budget", budget=budget).objective,
+            1e-5,
+        )
+    yield near(
+        "through the break-point, cost",
+        IMPROVED,
+        204.942,
+        solved("schistosomiasis-breakpoint").objective,
+        1e-4,
+    )
     idle = solved("schistosomiasis-breakpoint", **{f"controls.{name}.window": [6, 10] for name in "qc"})  # type: ignore[arg-type]
     yield near("through the break-point after six idle years, cost", COMPUTED, 204.942, idle.objective, 1e-5)
 
 
 @section("SI, SIR, influenza and measles")
 def simple_epidemics() -> Figures:
-    yield near("SI, most new cases a day, β·(n + 1)²/4", COMPUTED, 0.001 * 501**2 / 4, epiopt.simulate("si").outcomes["most_new_cases"], 1e-6)
+    yield near(
+        "SI, most new cases a day, β·(n + 1)²/4",
+        COMPUTED,
+        0.001 * 501**2 / 4,
+        epiopt.simulate("si").outcomes["most_new_cases"],
+        1e-6,
+    )
     yield near("SIS, endemic share", COMPUTED, 0.8, epiopt.simulate("sis").outcomes["final_share"], 1e-6)
     for r0, share in ((4, 0.75), (15, 0.93)):
         critical: Any = epiopt.analyse(epiopt.load("sir", {"beta": r0 / 10})).critical_levels["immune"]
@@ -249,13 +371,28 @@ def simple_epidemics() -> Figures:
     yield Figure("daily SIR, peak (about)", PRINTED, 250, samples["I"].max(), 5)
     yield Figure("daily SIR, peak", COMPUTED, 254.0, samples["I"].max(), 0.05)
     yield Figure("daily SIR, day of the peak (21 or 22)", PRINTED, 22, samples["t"][samples["I"].argmax()])
-    for name, stated, guess, squares in (("influenza-school", (1.67363, 0.44014, 4312.05), (1.68, 0.44), 4338.26), ("influenza-school-daily", (2.18672, 0.59405, 58114.8), (2.216, 0.59), 58247.4)):
+    for name, stated, guess, squares in (
+        ("influenza-school", (1.67363, 0.44014, 4312.05), (1.68, 0.44), 4338.26),
+        ("influenza-school-daily", (2.18672, 0.59405, 58114.8), (2.216, 0.59), 58247.4),
+    ):
         fit = epiopt.fit(name, workers=epiopt.Workers(jobs=1))
-        for what, value, own in zip(("β", "γ", "sum of squares"), stated, (*fit.parameters.values(), fit.sum_of_squares), strict=True):
+        for what, value, own in zip(
+            ("β", "γ", "sum of squares"), stated, (*fit.parameters.values(), fit.sum_of_squares), strict=True
+        ):
             yield near(f"{name}, {what}", COMPUTED, value, own, 1e-5)
         days = {f"outcomes.day{day}": f"at(I, {day})" for day in range(1, 15)}
-        ill: Any = list(epiopt.simulate(epiopt.load(name, {"beta": guess[0], "gamma": guess[1], **days})).outcomes.values())[-14:]
-        yield near(f"{name}, sum of squares at the notes' {guess}", COMPUTED, squares, math.dist(ill, fit.series["I"].observed) ** 2, 1e-5)
+        ill: Any = list(
+            epiopt.simulate(
+                epiopt.load(name, {"beta": guess[0], "gamma": guess[1], **days})
+            ).outcomes.values()
+        )[-14:]
+        yield near(
+            f"{name}, sum of squares at the notes' {guess}",
+            COMPUTED,
+            squares,
+            math.dist(ill, fit.series["I"].observed) ** 2,
+            1e-5,
+        )
     brazil: Any = epiopt.analyse("measles-brazil")
     constant: Any = epiopt.analyse(epiopt.load("measles-brazil", {"lambda": "mu"}))
     yield near("measles, β/(γ + μ)", PRINTED, 6, constant.r0, 1e-6)

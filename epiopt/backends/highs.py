@@ -25,7 +25,11 @@ ENDINGS = {
     Condition.licensingProblems: Ending.BROKE_DOWN,
     Condition.unknown: Ending.BROKE_DOWN,
 }
-OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "small_matrix_value": 1e-12}
+OPTIONS = {
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
 
 
 def solve(model: Any, options: Mapping[str, Any], seconds: float) -> tuple[Ending, Mapping[Any, float], int]:
@@ -54,4 +58,6 @@ def _check(options: Mapping[str, Any]) -> None:
     trial.setOptionValue("output_flag", False)
     for name, value in options.items():
         if trial.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-            raise InputError(f"HiGHS refuses {shown(value)} for it", "See HiGHS's list of options.", f"options.{name}")
+            raise InputError(
+                f"HiGHS refuses {shown(value)} for it", "See HiGHS's list of options.", f"options.{name}"
+            )

@@ -36,7 +36,9 @@ class ImportedModel:
         f, g = values(x, unused)
         gradient = ca.Function("grad_f", [x, unused], [f, ca.densify(ca.gradient(f, x))])
         self.nlp = Nlp(values, gradient, ca.Function("jac_g", [x, unused], [g, ca.jacobian(g, x)]), None)
-        self.bounds = Bounds(*(np.array(side) for side in (builder.x_lb, builder.x_ub, builder.g_lb, builder.g_ub)))
+        self.bounds = Bounds(
+            *(np.array(side) for side in (builder.x_lb, builder.x_ub, builder.g_lb, builder.g_ub))
+        )
 
     def solve(self, options: Mapping[str, Any]) -> Point:
         """Solve from the model's present values, and store the answer in it."""
@@ -56,18 +58,26 @@ class Mirror:
         self.columns = np.array([numbers[id(variable)] for variable in self.imported.variables], int)
         self.rows = np.array([numbers[id(row)] for row in self.imported.constraints], int)
 
-    def solve(self, bounds: Bounds, start: Point, options: Mapping[str, Any], must_stop: Callable[[], bool]) -> Point:
+    def solve(
+        self, bounds: Bounds, start: Point, options: Mapping[str, Any], must_stop: Callable[[], bool]
+    ) -> Point:
         columns, rows, own = self.columns, self.rows, self.imported.bounds
 
         def moved(side: str) -> np.ndarray:
             # The file holds each row's constant in its bounds, so only the change carries over.
             new, old = getattr(bounds, side)[rows], getattr(self.stated, side)[rows]
-            return np.where(np.isfinite(new), getattr(own, side) + np.nan_to_num(new) - np.where(np.isfinite(old), old, 0), new)
+            return np.where(
+                np.isfinite(new),
+                getattr(own, side) + np.nan_to_num(new) - np.where(np.isfinite(old), old, 0),
+                new,
+            )
 
         limits = Bounds(bounds.lower[columns], bounds.upper[columns], moved("row_lower"), moved("row_upper"))
         inner = replace(start, variables=start.variables[columns])
         if start.multipliers is not None and start.bound_multipliers is not None:
-            inner = replace(inner, multipliers=start.multipliers[rows], bound_multipliers=start.bound_multipliers[columns])
+            inner = replace(
+                inner, multipliers=start.multipliers[rows], bound_multipliers=start.bound_multipliers[columns]
+            )
         point = ipopt.solve(self.imported.nlp, limits, inner, options, must_stop)
         variables = start.variables.clip(bounds.lower, bounds.upper)
         multipliers, at_bounds = np.zeros(len(bounds.row_lower)), np.zeros(len(variables))

@@ -42,7 +42,9 @@ def best_multipliers(nlp: Nlp, bounds: Bounds, variables: Array) -> Array | None
             gradient,
             A_ub=sparse.vstack([jacobian[above], -jacobian[below]]),
             b_ub=np.append((bounds.row_upper - rows)[above], (rows - bounds.row_lower)[below]).clip(0),
-            bounds=np.column_stack([np.maximum(bounds.lower - variables, -reach), np.minimum(bounds.upper - variables, reach)]),
+            bounds=np.column_stack(
+                [np.maximum(bounds.lower - variables, -reach), np.minimum(bounds.upper - variables, reach)]
+            ),
         )
     except (RuntimeError, ValueError):
         return None

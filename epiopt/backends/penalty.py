@@ -38,13 +38,23 @@ def solve(
     schedules = [schedule[free[schedule]] for schedule in schedules]
     longest = max(map(len, schedules), default=1)
     is_fresh = not start.near and start.multipliers is None
-    stages = [2**k for k in range(longest.bit_length()) if 2**k < longest and is_fresh] + [longest] * (rounds if is_fresh else 1)
+    stages = [2**k for k in range(longest.bit_length()) if 2**k < longest and is_fresh] + [longest] * (
+        rounds if is_fresh else 1
+    )
     ending = Ending.CONVERGED
     try:
         for number, pieces in enumerate(stages if free.any() else ()):
             groups = _groups(schedules, free, pieces)
-            reach = 0.25 if is_fresh and pieces < longest or number == 0 and is_fresh else 0.1 if is_fresh else 1e-3
-            found = minimise(penalty, variables, groups, reach, evaluations * min(len(groups), 40 if is_fresh else 5))
+            reach = (
+                0.25
+                if is_fresh and pieces < longest or number == 0 and is_fresh
+                else 0.1
+                if is_fresh
+                else 1e-3
+            )
+            found = minimise(
+                penalty, variables, groups, reach, evaluations * min(len(groups), 40 if is_fresh else 5)
+            )
             variables, settled = found, np.abs(found - variables).max() < 1e-6
             if penalty.update(variables) and settled and pieces == longest:
                 break
@@ -53,7 +63,14 @@ def solve(
     variables = penalty.made_feasible(variables)
     multipliers = best_multipliers(nlp, bounds, variables)
     objective = penalty.values(variables)[0]
-    return Point(variables, multipliers, np.zeros(len(variables)), objective=objective, ending=ending, iterations=penalty.count)
+    return Point(
+        variables,
+        multipliers,
+        np.zeros(len(variables)),
+        objective=objective,
+        ending=ending,
+        iterations=penalty.count,
+    )
 
 
 def _groups(schedules: Sequence[Array], free: Array, pieces: int) -> list[Array]:
@@ -68,7 +85,11 @@ class _Penalty:
     def __init__(self, nlp: Nlp, bounds: Bounds, start: Point, must_stop: Callable[[], bool]) -> None:
         self.nlp, self.bounds, self.must_stop = nlp, bounds, must_stop
         self.multipliers = np.zeros(len(bounds.row_lower)) if start.multipliers is None else start.multipliers
-        self.weight, self.count, self.violation = _FIRST_WEIGHT * (1 if start.multipliers is None else 1e3), 0, np.inf
+        self.weight, self.count, self.violation = (
+            _FIRST_WEIGHT * (1 if start.multipliers is None else 1e3),
+            0,
+            np.inf,
+        )
         self.lowest: tuple[float, Array] = (np.inf, start.variables)
         self.best_feasible: tuple[float, Array | None] = (np.inf, None)
 
@@ -121,7 +142,9 @@ class _Penalty:
         seen, outside = inside, variables
         for step in range(30):
             middle = outside if step == 0 else (inside + outside) / 2
-            inside, outside = (middle, outside) if self.is_inside(self.values(middle)[1]) else (inside, middle)
+            inside, outside = (
+                (middle, outside) if self.is_inside(self.values(middle)[1]) else (inside, middle)
+            )
             if inside is outside:
                 break
         return inside if self.values(inside)[0] <= objective else seen
@@ -133,7 +156,9 @@ class _Box:
     def __init__(self, variables: Array, groups: list[Array], bounds: Bounds) -> None:
         self.variables, self.members = variables, np.concatenate(groups)
         self.group = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-        self.lower, self.upper = (side[[group[0] for group in groups]] for side in (bounds.lower, bounds.upper))
+        self.lower, self.upper = (
+            side[[group[0] for group in groups]] for side in (bounds.lower, bounds.upper)
+        )
         self.start = np.array([variables[group].mean() for group in groups])
 
     def spread(self, levels: Array) -> Array:
@@ -147,27 +172,51 @@ class _Box:
         has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
         width = np.where(has_lower & has_upper, upper - lower, 0)
         cases = [has_lower & has_upper, has_lower, has_upper]
-        values = np.select(cases, [lower + width * np.sin(angles) ** 2, lower + angles**2, upper - angles**2], angles)
-        return values.clip(lower, upper), np.select(cases, [width * np.sin(2 * angles), 2 * angles, -2 * angles], 1.0)
+        values = np.select(
+            cases, [lower + width * np.sin(angles) ** 2, lower + angles**2, upper - angles**2], angles
+        )
+        return values.clip(lower, upper), np.select(
+            cases, [width * np.sin(2 * angles), 2 * angles, -2 * angles], 1.0
+        )
 
     def angles(self) -> Array:
         # An angle exactly on a bound has no slope, and could never leave it.
         above, below = (np.maximum(gap, 1e-6) for gap in (self.start - self.lower, self.upper - self.start))
         cases = [np.isfinite(above) & np.isfinite(below), np.isfinite(above), np.isfinite(below)]
-        return np.select(cases, [np.arctan2(np.sqrt(above), np.sqrt(below)), np.sqrt(above), np.sqrt(below)], self.start)
+        return np.select(
+            cases, [np.arctan2(np.sqrt(above), np.sqrt(below)), np.sqrt(above), np.sqrt(below)], self.start
+        )
 
 
-def _nelder_mead(penalty: _Penalty, variables: Array, groups: list[Array], reach: float, evaluations: int) -> Array:
+def _nelder_mead(
+    penalty: _Penalty, variables: Array, groups: list[Array], reach: float, evaluations: int
+) -> Array:
     box = _Box(variables, groups, penalty.bounds)
-    inwards = np.where(box.upper - box.start < box.start - box.lower, -1, 1) * np.minimum(box.upper - box.lower, 1)
+    inwards = np.where(box.upper - box.start < box.start - box.lower, -1, 1) * np.minimum(
+        box.upper - box.lower, 1
+    )
     simplex = np.vstack([box.start, box.start + reach * np.diag(inwards)])
-    options = {"initial_simplex": simplex, "maxfev": evaluations, "xatol": 1e-6, "fatol": 1e-6, "adaptive": len(groups) > 4}
+    options = {
+        "initial_simplex": simplex,
+        "maxfev": evaluations,
+        "xatol": 1e-6,
+        "fatol": 1e-6,
+        "adaptive": len(groups) > 4,
+    }
     limits = optimize.Bounds(box.lower, box.upper)
-    found = optimize.minimize(lambda x: penalty(box.spread(x)), box.start.clip(box.lower, box.upper), method="Nelder-Mead", bounds=limits, options=options)
+    found = optimize.minimize(
+        lambda x: penalty(box.spread(x)),
+        box.start.clip(box.lower, box.upper),
+        method="Nelder-Mead",
+        bounds=limits,
+        options=options,
+    )
     return box.spread(found.x)
 
 
-def _conjugate_gradient(penalty: _Penalty, variables: Array, groups: list[Array], _: float, evaluations: int) -> Array:
+def _conjugate_gradient(
+    penalty: _Penalty, variables: Array, groups: list[Array], _: float, evaluations: int
+) -> Array:
     box = _Box(variables, groups, penalty.bounds)
 
     def value_and_slope(angles: Array) -> tuple[float, Array]:

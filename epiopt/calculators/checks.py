@@ -7,14 +7,23 @@ from epiopt.problem.errors import InputError, shown
 
 
 def amount(value: Any, key: str, positive: bool = False) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1e100 or (positive and float(value) < 1e-100):
-        raise InputError(f"is {shown(value)}", f"Give a finite number {'above 0' if positive else 'of 0 or more'}.", key)
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not 0 <= float(value) < 1e100
+        or (positive and float(value) < 1e-100)
+    ):
+        raise InputError(
+            f"is {shown(value)}", f"Give a finite number {'above 0' if positive else 'of 0 or more'}.", key
+        )
     return float(value)
 
 
 def share(value: Any, key: str) -> float:
     if amount(value, key) > 1:
-        raise InputError(f"the share {value:g} is above 1", "Give a share from 0 to 1, such as 0.8 for 80%.", key)
+        raise InputError(
+            f"the share {value:g} is above 1", "Give a share from 0 to 1, such as 0.8 for 80%.", key
+        )
     return float(value)
 
 

@@ -34,12 +34,17 @@ def diagnostic_sequences(
     `shares` gives the population's shares I, R, C and B, or is a table with those columns and one
     row a place. A negative smear is repeated until `smears` have been taken.
     """
-    costs = PRICES | {name: amount(v, f"price.{name}") for name, v in fields.table(prices or {}, "price", PRICES).items()}
+    costs = PRICES | {
+        name: amount(v, f"price.{name}") for name, v in fields.table(prices or {}, "price", PRICES).items()
+    }
     found, cleared = (
         {name: share(v, f"{key}.{name}") for name, v in fields.table(given or {}, key, list(TESTS)).items()}
         for key, given in (("sensitivity", sensitivity), ("specificity", specificity))
     )
-    positive = {test: np.where(np.arange(5) > rank, found.get(test, 1.0), 1 - cleared.get(test, 1.0)) for rank, test in enumerate(TESTS)}
+    positive = {
+        test: np.where(np.arange(5) > rank, found.get(test, 1.0), 1 - cleared.get(test, 1.0))
+        for rank, test in enumerate(TESTS)
+    }
     fields.count(smears, "smears", 1, 10)
     places = {"population": _population(shares)} if isinstance(shares, Mapping) else _places(Path(shares))
 
@@ -57,7 +62,13 @@ def sequences() -> Iterator[str]:
             yield from filter(None, (opening, f"{opening}c"))
 
 
-def _follow(sequence: str, people: np.ndarray, positive: Mapping[str, np.ndarray], prices: Mapping[str, float], smears: int) -> TestSequence:
+def _follow(
+    sequence: str,
+    people: np.ndarray,
+    positive: Mapping[str, np.ndarray],
+    prices: Mapping[str, float],
+    smears: int,
+) -> TestSequence:
     waiting, treated, cost = people, np.zeros(len(people)), 0.0
     for test in sequence.replace("s", "s" * smears):
         cost += prices[test] * waiting.sum()
@@ -79,9 +90,15 @@ def _follow(sequence: str, people: np.ndarray, positive: Mapping[str, np.ndarray
 
 def _population(shares: Mapping[str, float]) -> np.ndarray:
     """The uninfected, then each class."""
-    values = [share(fields.table(shares, "share", list(CLASSES), CLASSES)[name], f"share.{name}") for name in CLASSES]
+    values = [
+        share(fields.table(shares, "share", list(CLASSES), CLASSES)[name], f"share.{name}")
+        for name in CLASSES
+    ]
     if sum(values) > 1 + 1e-12:
-        raise InputError(f"the shares sum to {sum(values):g}, above 1", "The classes do not overlap: count each person once.")
+        raise InputError(
+            f"the shares sum to {sum(values):g}, above 1",
+            "The classes do not overlap: count each person once.",
+        )
     if not sum(values[-2:]):
         raise InputError("there are no active cases, since C and B are both 0", "A cost per case needs some.")
     return np.array([max(1 - sum(values), 0), *values])
@@ -91,9 +108,13 @@ def _places(path: Path) -> dict[str, np.ndarray]:
     sheet = read_sheet(path, [*CLASSES, "place"])
     columns = {name: sheet.column(name) for name in CLASSES}
     values = {name: sheet.numbers(column) for name, column in columns.items()}
-    naming = next((k for k, heading in enumerate(sheet.header) if heading and k not in columns.values()), None)
+    naming = next(
+        (k for k, heading in enumerate(sheet.header) if heading and k not in columns.values()), None
+    )
     places = {}
-    for row, name in enumerate(sheet.labels(naming) if naming is not None else [f"row {k}" for k in sheet.row_numbers]):
+    for row, name in enumerate(
+        sheet.labels(naming) if naming is not None else [f"row {k}" for k in sheet.row_numbers]
+    ):
         for key, column in columns.items():
             with sheet.at(row, column):
                 share(values[key][row], "")

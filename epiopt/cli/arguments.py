@@ -64,17 +64,35 @@ def make_parser() -> argparse.ArgumentParser:
 
     frontier = _command(commands, "frontier", "find what each level of cost buys")
     frontier.add_argument("--points", type=int, default=25, help="how many plans (25)")
-    frontier.add_argument("--budget", type=float, action="append", default=[], help="a level to include (repeatable)")
-    frontier.add_argument("--method", choices=("budget", "weighted"), default="budget", help="cap the cost, or weigh it")
-    frontier.add_argument("--willingness-to-pay", type=float, metavar="COST", help="for one unit of burden averted")
+    frontier.add_argument(
+        "--budget", type=float, action="append", default=[], help="a level to include (repeatable)"
+    )
+    frontier.add_argument(
+        "--method", choices=("budget", "weighted"), default="budget", help="cap the cost, or weigh it"
+    )
+    frontier.add_argument(
+        "--willingness-to-pay", type=float, metavar="COST", help="for one unit of burden averted"
+    )
     frontier.add_argument("--discount", type=float, metavar="RATE", help="per unit of time, such as 0.03")
     _add_solving(frontier)
     _add_workers(frontier)
 
     fit = _command(commands, "fit", "estimate parameters from observations")
     fit.add_argument("--data", metavar="FILE", help="observations as CSV or xlsx")
-    fit.add_argument("--estimate", action="append", default=[], metavar="NAME[=MIN:MAX]", help="what to estimate (repeatable)")
-    fit.add_argument("--observe", action="append", default=[], metavar="COLUMN=EXPRESSION", help="what a column measures (repeatable)")
+    fit.add_argument(
+        "--estimate",
+        action="append",
+        default=[],
+        metavar="NAME[=MIN:MAX]",
+        help="what to estimate (repeatable)",
+    )
+    fit.add_argument(
+        "--observe",
+        action="append",
+        default=[],
+        metavar="COLUMN=EXPRESSION",
+        help="what a column measures (repeatable)",
+    )
     fit.add_argument("--likelihood", choices=("least-squares", "poisson", "negative-binomial"))
     fit.add_argument("--plan", metavar="FILE", help="what the controls did meanwhile (their baseline)")
     fit.add_argument("--starts", type=int, default=6, help="how many starting points (6)")
@@ -82,15 +100,28 @@ def make_parser() -> argparse.ArgumentParser:
     spread = _command(commands, "uncertainty", "run a plan under uncertain parameters")
     _add_plan(spread)
     spread.add_argument("--samples", type=int, default=1000, help="how many (1000)")
-    spread.add_argument("--frontier", type=int, nargs="?", const=8, metavar="POINTS", help="also weigh that many frontier points (8)")
+    spread.add_argument(
+        "--frontier",
+        type=int,
+        nargs="?",
+        const=8,
+        metavar="POINTS",
+        help="also weigh that many frontier points (8)",
+    )
     for command in (fit, spread):
         _add_seed(command)
         _add_workers(command)
 
     robust = _command(commands, "robust", "find the plan that is best over samples")
-    robust.add_argument("--measure", choices=("mean", "cvar", "worst"), default="mean", help="of the objective (mean)")
-    robust.add_argument("--level", type=float, default=0.9, help="CVaR averages the worst 1 - LEVEL of samples (0.9)")
-    robust.add_argument("--risk", type=float, default=0.0, help="share of samples in which a constraint may fail (0)")
+    robust.add_argument(
+        "--measure", choices=("mean", "cvar", "worst"), default="mean", help="of the objective (mean)"
+    )
+    robust.add_argument(
+        "--level", type=float, default=0.9, help="CVaR averages the worst 1 - LEVEL of samples (0.9)"
+    )
+    robust.add_argument(
+        "--risk", type=float, default=0.0, help="share of samples in which a constraint may fail (0)"
+    )
     robust.add_argument("--samples", type=int, default=20, help="to make the plan for (20)")
     robust.add_argument("--test-samples", type=int, default=500, help="to judge it on (500)")
     _add_solving(robust, recipe=False)
@@ -98,7 +129,13 @@ def make_parser() -> argparse.ArgumentParser:
 
     analyse = _command(commands, "analyse", "find equilibria, R0 and the thresholds of elimination")
     _add_pairs(analyse, "--control", "hold a control at one level")
-    analyse.add_argument("--vary", action="append", default=[], metavar="NAME[=LOW:HIGH]", help="follow the equilibria in it; twice for threshold curves")
+    analyse.add_argument(
+        "--vary",
+        action="append",
+        default=[],
+        metavar="NAME[=LOW:HIGH]",
+        help="follow the equilibria in it; twice for threshold curves",
+    )
     analyse.add_argument("--portrait", metavar="X,Y", help="the two states of the phase portrait")
     _add_calculators(commands.add_parser("calc", help="small calculators: diagnosis, risk, BCG, recapture"))
     return parser
@@ -107,7 +144,9 @@ def make_parser() -> argparse.ArgumentParser:
 def _add_calculators(parser: argparse.ArgumentParser) -> None:
     calculators = parser.add_subparsers(dest="calculator", required=True, metavar="CALCULATOR")
     tests = _bare_command(calculators, "diagnostics", "rank sequences of tuberculosis tests by cost per case")
-    tests.add_argument("table", nargs="?", metavar="FILE", help="one row a place, with the shares I, R, C and B")
+    tests.add_argument(
+        "table", nargs="?", metavar="FILE", help="one row a place, with the shares I, R, C and B"
+    )
     _add_pairs(tests, "--share", "of the population in class I, R, C or B")
     _add_pairs(tests, "--price", "of test t, x, s or c, or of treatment")
     _add_pairs(tests, "--sensitivity", "of a test, if below 1")
@@ -119,17 +158,25 @@ def _add_calculators(parser: argparse.ArgumentParser) -> None:
     impact = _bare_command(calculators, "bcg-impact", "the effect of BCG on the next age group")
     for command, flags in ((risk, RISK_FLAGS), (impact, IMPACT_FLAGS)):
         for name, summary in flags.items():
-            command.add_argument(f"--{name.replace('_', '-')}", type=float, required=True, metavar="N", help=summary)
+            command.add_argument(
+                f"--{name.replace('_', '-')}", type=float, required=True, metavar="N", help=summary
+            )
 
     animals = _bare_command(calculators, "recapture", "a population's size by mark and recapture")
-    animals.add_argument("table", nargs="?", metavar="FILE", help="the columns caught and marked, or capture histories")
+    animals.add_argument(
+        "table", nargs="?", metavar="FILE", help="the columns caught and marked, or capture histories"
+    )
     animals.add_argument("--caught", type=int, nargs="+", default=[], metavar="N", help="on each day")
-    animals.add_argument("--marked", type=int, nargs="+", default=[], metavar="N", help="among those, on each day")
+    animals.add_argument(
+        "--marked", type=int, nargs="+", default=[], metavar="N", help="among those, on each day"
+    )
 
 
 def _bare_command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     description = f"{summary[0].upper()}{summary[1:]}."
-    parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name, help=summary, description=description, allow_abbrev=False
+    )
     parser.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
     parser.add_argument("--out", metavar="DIR", help="write report.html, result.json and tables there")
     return parser

@@ -128,7 +128,13 @@ def _compare(arguments: Namespace, progress: Progress) -> Result:
 
 def _frontier(arguments: Namespace, progress: Progress) -> Result:
     settings = _settings(arguments, "points", "method", "willingness_to_pay", "discount", *_SOLVING)
-    return epiopt.frontier(_problem(arguments), budgets=arguments.budget, workers=_workers(arguments), progress=progress, **settings)
+    return epiopt.frontier(
+        _problem(arguments),
+        budgets=arguments.budget,
+        workers=_workers(arguments),
+        progress=progress,
+        **settings,
+    )
 
 
 def _fit(arguments: Namespace, progress: Progress) -> Result:
@@ -138,18 +144,39 @@ def _fit(arguments: Namespace, progress: Progress) -> Result:
     }
     observe = {column: str(model) for column, model in _pairs(arguments.observe, "--observe").items()}
     settings = _settings(arguments, "likelihood", "plan", "starts", "seed")
-    return epiopt.fit(_problem(arguments), arguments.data, estimate=estimate, observe=observe, workers=_workers(arguments), progress=progress, **settings)
+    return epiopt.fit(
+        _problem(arguments),
+        arguments.data,
+        estimate=estimate,
+        observe=observe,
+        workers=_workers(arguments),
+        progress=progress,
+        **settings,
+    )
 
 
 def _uncertainty(arguments: Namespace, progress: Progress) -> Result:
     problem, shared = _problem(arguments), {"seed": arguments.seed, "progress": progress}
     frontier = None
     if arguments.frontier is not None:
-        frontier = epiopt.frontier(problem, points=arguments.frontier, workers=epiopt.Workers(arguments.jobs, arguments.scheduler), **shared)
+        frontier = epiopt.frontier(
+            problem,
+            points=arguments.frontier,
+            workers=epiopt.Workers(arguments.jobs, arguments.scheduler),
+            **shared,
+        )
         if frontier.stopped:
             raise KeyboardInterrupt
     controls = _pairs(arguments.control, "--control")
-    return epiopt.uncertainty(problem, arguments.plan, controls=controls, frontier=frontier, samples=arguments.samples, workers=_workers(arguments), **shared)
+    return epiopt.uncertainty(
+        problem,
+        arguments.plan,
+        controls=controls,
+        frontier=frontier,
+        samples=arguments.samples,
+        workers=_workers(arguments),
+        **shared,
+    )
 
 
 def _robust(arguments: Namespace, progress: Progress) -> Result:
@@ -160,7 +187,9 @@ def _robust(arguments: Namespace, progress: Progress) -> Result:
 def _analyse(arguments: Namespace, progress: Progress) -> Result:
     portrait = re.split(r"\s*,\s*(?![^\[]*\])", arguments.portrait) if arguments.portrait else None
     controls, vary = _pairs(arguments.control, "--control"), _ranges(arguments.vary, "--vary")
-    return epiopt.analyse(_problem(arguments), controls=controls, vary=vary, portrait=portrait, progress=progress)
+    return epiopt.analyse(
+        _problem(arguments), controls=controls, vary=vary, portrait=portrait, progress=progress
+    )
 
 
 def _calculate(arguments: Namespace, _: Progress) -> Result:
@@ -173,9 +202,20 @@ def _calculate(arguments: Namespace, _: Progress) -> Result:
     if arguments.calculator == "recapture":
         return calculators.mark_recapture(arguments.table, caught=arguments.caught, marked=arguments.marked)
     if bool(arguments.table) == bool(arguments.share):
-        raise InputError("needs either a table or --share for each of I, R, C and B", "Give one of them.", "diagnostics")
-    shares, prices, found, cleared = (_pairs(getattr(arguments, key), f"--{key}") for key in ("share", "price", "sensitivity", "specificity"))
-    return calculators.diagnostic_sequences(arguments.table or shares, prices=prices, sensitivity=found, specificity=cleared, smears=arguments.smears)
+        raise InputError(
+            "needs either a table or --share for each of I, R, C and B", "Give one of them.", "diagnostics"
+        )
+    shares, prices, found, cleared = (
+        _pairs(getattr(arguments, key), f"--{key}")
+        for key in ("share", "price", "sensitivity", "specificity")
+    )
+    return calculators.diagnostic_sequences(
+        arguments.table or shares,
+        prices=prices,
+        sensitivity=found,
+        specificity=cleared,
+        smears=arguments.smears,
+    )
 
 
 _COMMANDS: dict[str, Callable[[Namespace, Progress], Result]] = {

@@ -44,7 +44,12 @@ class Standing:
 
 class Replay:
     def __init__(
-        self, system: System, plan: Plan, p: Array = NO_PARAMETERS, tolerance: float = EXACT, trajectory: Trajectory | None = None
+        self,
+        system: System,
+        plan: Plan,
+        p: Array = NO_PARAMETERS,
+        tolerance: float = EXACT,
+        trajectory: Trajectory | None = None,
     ) -> None:
         """Runs the plan, unless its `trajectory` is at hand."""
         self.system, self.plan, self.p = system, plan, p

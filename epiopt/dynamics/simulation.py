@@ -52,7 +52,9 @@ class Course:
         return opening + share * (self.closing[:, stretches] - opening)
 
 
-def lay_course(system: System, plan: Plan, p: Array, knots: Array | None = None, stops: Sequence[float] = ()) -> Course:
+def lay_course(
+    system: System, plan: Plan, p: Array, knots: Array | None = None, stops: Sequence[float] = ()
+) -> Course:
     problem, time = system.problem, system.problem.time
     schedules = [*(plan[name] for name in problem.controls), *system.inputs(p)[1]]
     dates = campaign_dates(problem, plan.end, plan.intervals)
@@ -61,7 +63,9 @@ def lay_course(system: System, plan: Plan, p: Array, knots: Array | None = None,
     elif knots is None:
         changes = [when for series in schedules[: system.nu] for when in _changes(series)]
         knots = distinct(
-            [*fixed_breaks(system, p), *stops, *changes, *(d for c in dates.values() for d in c)], time, plan.end
+            [*fixed_breaks(system, p), *stops, *changes, *(d for c in dates.values() for d in c)],
+            time,
+            plan.end,
         )
     inside = insides(knots, time)
     opening, closing = (sample_all(schedules, ends, inside) for ends in (knots[:-1], knots[1:]))
@@ -86,7 +90,13 @@ def integrator_for(system: System, tolerance: float) -> Integrator:
     return system.built(("integrator", tolerance), lambda: Integrator(system, _guarded(system), tolerance))
 
 
-def run(system: System, plan: Plan, p: Array = NO_PARAMETERS, tolerance: float = EXACT, stops: Sequence[float] = ()) -> Trajectory:
+def run(
+    system: System,
+    plan: Plan,
+    p: Array = NO_PARAMETERS,
+    tolerance: float = EXACT,
+    stops: Sequence[float] = (),
+) -> Trajectory:
     """Simulate a plan, or raise BlowUp. There will be samples exactly at the `stops`."""
     course = lay_course(system, plan, p, stops=stops)
     y = np.concatenate([system.inputs(p)[0], np.zeros(system.integral_count)])
@@ -244,7 +254,9 @@ def _doubt(t: Array, values: Array, area: Array, open_gap: Array, chosen: Array,
     near_top = (np.maximum(values[1:], values[:-1]) + crest - values[chosen].max()) / (precision * size)
     # The integrator's own integral has seen every step, so it gives away a spike that the samples missed.
     noise = 1e-7 * np.abs(np.cumsum(area)).max() / gap
-    unseen = (area / gap - (values[1:] + values[:-1]) / 2 - bulge - noise) / (max(1e-4, 10 * precision) * size)
+    unseen = (area / gap - (values[1:] + values[:-1]) / 2 - bulge - noise) / (
+        max(1e-4, 10 * precision) * size
+    )
     return np.where(chosen[1:] & chosen[:-1], np.maximum(near_top, unseen), 0)
 
 

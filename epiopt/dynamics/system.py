@@ -132,7 +132,9 @@ class System:
     @property
     def impulse_function(self) -> ca.Function:
         """What the active campaigns add to the states and the integrals."""
-        return self.built("impulse", lambda: ca.Function("impulse", [self.z, self.p, self.active], [self.impulse]))
+        return self.built(
+            "impulse", lambda: ca.Function("impulse", [self.z, self.p, self.active], [self.impulse])
+        )
 
     @cached_property
     def watch_uses_controls(self) -> Array:
@@ -269,7 +271,11 @@ class System:
         for row in np.flatnonzero(depends(self.watched, self.moved))[:1]:
             raise self._misused(written(list(self.watches)[row]))
         direct = ca.vertcat(column(change.values()), ca.SX.zeros(len(self.integrals)))
-        return self.between_campaigns(rates), ca.densify(direct + effect @ ca.vertcat(column(totals), active)), active
+        return (
+            self.between_campaigns(rates),
+            ca.densify(direct + effect @ ca.vertcat(column(totals), active)),
+            active,
+        )
 
     def _misused(self, key: str) -> InputError:
         hint = "Use a campaign's name in proportion only, inside integral(): integral(price * name)."

@@ -34,7 +34,12 @@ SECTIONS: dict[str, Callable[[Any, Problem, Scope], Any]] = {
 def build_problem(original: Mapping[str, Any], folder: str = ".") -> Problem:
     _check_header(original)
     groups = read_groups(original)
-    is_indexed = any("[" in str(key) for table in _TABLES if isinstance(original.get(table), Mapping) for key in original[table])
+    is_indexed = any(
+        "[" in str(key)
+        for table in _TABLES
+        if isinstance(original.get(table), Mapping)
+        for key in original[table]
+    )
     document = expand_groups(original, groups) if groups or is_indexed else original
     if len(fields.table(document["states"], "states")) > limits.STATES:
         raise InputError(f"has more than the limit of {limits.STATES:,} states", "Merge some.", "states")
@@ -152,7 +157,9 @@ def _declare_inputs(document: Mapping[str, Any], scope: Scope) -> dict[str, Any]
     return series
 
 
-def _read_ranges(document: Mapping[str, Any], states: Mapping[str, Expression], scope: Scope) -> tuple[dict[str, Any], dict[str, Any]]:
+def _read_ranges(
+    document: Mapping[str, Any], states: Mapping[str, Expression], scope: Scope
+) -> tuple[dict[str, Any], dict[str, Any]]:
     ranges, uncertain = {}, {}
     for name, key, entry in (*_entries(document, "parameters"), *_entries(document, "states")):
         if name in states or name in scope.values:
@@ -187,7 +194,9 @@ def _read_frontier(document: Mapping[str, Any], outcomes: Mapping[str, Any], sco
     if cost == burden:
         raise InputError("cost and burden are the same outcome", "Name two outcomes to trade.", "frontier")
     worth = entry.get("willingness_to_pay")
-    return Frontier(cost, burden, None if worth is None else scope.positive(worth, "frontier.willingness_to_pay"))
+    return Frontier(
+        cost, burden, None if worth is None else scope.positive(worth, "frontier.willingness_to_pay")
+    )
 
 
 def _units(document: Mapping[str, Any]) -> dict[str, str]:
@@ -229,7 +238,9 @@ def _check_totals(problem: Problem, scope: Scope) -> None:
         scope.require_total(totals[key], key, problem.time)
     for key, formula in totals.items():
         for node in walk(formula):
-            if node == Call("persistence", ()) and any(control.free_form for control in problem.controls.values()):
+            if node == Call("persistence", ()) and any(
+                control.free_form for control in problem.controls.values()
+            ):
                 cause = "persistence() needs controls that end on a lasting level"
                 raise InputError(cause, "Give each 'constant = true' or 'every'.", key)
             if isinstance(node, Call) and node.function in ("starts", "uses", "interval"):
@@ -240,7 +251,9 @@ def _check_count(count: Call, key: str, problem: Problem) -> None:
     argument = count.arguments[0]
     campaign = problem.campaigns.get(argument.name) if isinstance(argument, Name) else None
     if count.function == "interval" and not (campaign and campaign.interval):
-        raise InputError("interval() needs a campaign whose interval is free", "Give it every = { min, max }.", key)
+        raise InputError(
+            "interval() needs a campaign whose interval is free", "Give it every = { min, max }.", key
+        )
     if campaign and count.function != "starts":
         return
     control = problem.controls.get(argument.name) if isinstance(argument, Name) else None

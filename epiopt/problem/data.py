@@ -46,27 +46,46 @@ def _open(entry: Mapping[str, Any], key: str, folder: Path, expected: list[str])
 
 def _samples(path: Path, document: Mapping[str, Any], groups: Groups) -> dict[str, list[float]]:
     heads = [read_head(key, groups) for table in ("parameters", "states") for key in document.get(table, {})]
-    names = [member_name(head.family, members) for head in heads if head and head.size(groups) <= limits.ENTRIES for members in head.members(groups)]
+    names = [
+        member_name(head.family, members)
+        for head in heads
+        if head and head.size(groups) <= limits.ENTRIES
+        for members in head.members(groups)
+    ]
     sheet = read_sheet(path, names)
     columns = sheet.columns(names)
     for column in sheet.others(columns.values()):
-        raise sheet.error(None, column, f"{shown(sheet.header[column])} is not a parameter or a state", suggest(sheet.header[column], names))
+        raise sheet.error(
+            None,
+            column,
+            f"{shown(sheet.header[column])} is not a parameter or a state",
+            suggest(sheet.header[column], names),
+        )
     return {name: sheet.numbers(column) for name, column in columns.items()}
 
 
-def _from_file(head: Head, entry: dict[str, Any], key: str, document: Mapping[str, Any], folder: Path, groups: Groups) -> dict[str, Any]:
+def _from_file(
+    head: Head, entry: dict[str, Any], key: str, document: Mapping[str, Any], folder: Path, groups: Groups
+) -> dict[str, Any]:
     fields.table(entry, key, ("file", "column", "sheet", "interpolation", *LABELS, *distributions.KEYS))
     column = fields.text(entry.get("column", head.family), f"{key}.column")
     kept = {label: value for label, value in entry.items() if label not in ("file", "column", "sheet")}
     if head.groups:
-        sheet = _open(entry, key, folder, [column, "value", *head.groups, *head.variables, *groups[head.groups[-1]]])
+        sheet = _open(
+            entry, key, folder, [column, "value", *head.groups, *head.variables, *groups[head.groups[-1]]]
+        )
         shape = {"interpolation": kept.pop("interpolation")} if "interpolation" in kept else {}
         least = entry.get("min", 0)
 
         def series(place: int, rows: Sequence[int]) -> dict[str, Any]:
             return {**_series(sheet, place, document, rows), **shape}
 
-        return {**kept, "value": grouped_values(sheet, head, groups, column, series, least if isinstance(least, int | float) else -math.inf)}
+        return {
+            **kept,
+            "value": grouped_values(
+                sheet, head, groups, column, series, least if isinstance(least, int | float) else -math.inf
+            ),
+        }
     sheet = _open(entry, key, folder, [column, "value", *TIME_HEADERS, *_NAME_HEADERS])
     if sheet.columns(_NAME_HEADERS):
         labels = sheet.labels(sheet.column(*_NAME_HEADERS))
@@ -79,11 +98,15 @@ def _from_file(head: Head, entry: dict[str, Any], key: str, document: Mapping[st
     return {**kept, **_series(sheet, sheet.column(column, "value"), document)}
 
 
-def _series(sheet: Sheet, column: int, document: Mapping[str, Any], among: Sequence[int] | None = None) -> dict[str, Any]:
+def _series(
+    sheet: Sheet, column: int, document: Mapping[str, Any], among: Sequence[int] | None = None
+) -> dict[str, Any]:
     time = fields.table(document.get("time", {}), "time")
     start, end = time.get("start", 0), time.get("end")
     if not isinstance(start, int | float):
-        raise InputError("must be a plain number when a series comes from a table", "Give its value.", "time.start")
+        raise InputError(
+            "must be a plain number when a series comes from a table", "Give its value.", "time.start"
+        )
     end = end if isinstance(end, int | float) else start + 1000
     when = sheet.time_column(but=[column])
     times = sheet.times(when, start, end, str(time.get("unit", "")), read_calendar(time), first_is_start=True)

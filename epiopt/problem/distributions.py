@@ -43,7 +43,11 @@ class Distribution:
             weight = mean * (1 - mean) / first**2 - 1
             return stats.beta(mean * weight, (1 - mean) * weight)
         width = rest[0] - first
-        return stats.uniform(first, width) if self.name == "uniform" else stats.triang((mean - first) / width, first, width)
+        return (
+            stats.uniform(first, width)
+            if self.name == "uniform"
+            else stats.triang((mean - first) / width, first, width)
+        )
 
     def quantiles(self, shares: Any) -> Any:
         shape = self.frozen()
@@ -56,7 +60,13 @@ class Distribution:
         if self.name in ("uniform", "triangular"):
             return float(self.settings[0] < lower or self.settings[1] > upper)
         if self.name == "normal":
-            return sum(math.erfc(gap / self.settings[0] / math.sqrt(2)) for gap in (self.centre - lower, upper - self.centre)) / 2
+            return (
+                sum(
+                    math.erfc(gap / self.settings[0] / math.sqrt(2))
+                    for gap in (self.centre - lower, upper - self.centre)
+                )
+                / 2
+            )
         if lower <= 0 and upper >= (1 if self.name == "beta" else math.inf):
             return 0.0
         return float(self.frozen().cdf(lower) + self.frozen().sf(upper))
@@ -70,22 +80,43 @@ def read_range(entry: Any, key: str, value: float, scope: Scope) -> Range:
     if lower > upper:
         raise InputError(f"min ({lower:g}) is above max ({upper:g})", "Swap or correct them.", key)
     if not lower <= value <= upper:
-        raise InputError(f"{value:g} is outside its range, {lower:g} to {upper:g}", "Correct the value or the range.", key)
+        raise InputError(
+            f"{value:g} is outside its range, {lower:g} to {upper:g}", "Correct the value or the range.", key
+        )
     return Range(lower, upper)
 
 
-def read_distribution(entry: Mapping[str, Any], key: str, value: float, limits: Range, scope: Scope) -> Distribution:
-    name = fields.choice(fields.table(entry, key, required=("distribution",))["distribution"], f"{key}.distribution", SHAPES, "distribution")
+def read_distribution(
+    entry: Mapping[str, Any], key: str, value: float, limits: Range, scope: Scope
+) -> Distribution:
+    name = fields.choice(
+        fields.table(entry, key, required=("distribution",))["distribution"],
+        f"{key}.distribution",
+        SHAPES,
+        "distribution",
+    )
     for setting in ("sd", "low", "high"):
         if (setting in entry) != (setting in SHAPES[name]):
-            raise InputError(f"a {name} distribution takes {' and '.join(SHAPES[name])}", "Give just that.", f"{key}.{setting}")
-    settings = tuple((scope.positive if s == "sd" else scope.number)(entry[s], f"{key}.{s}") for s in SHAPES[name])
+            raise InputError(
+                f"a {name} distribution takes {' and '.join(SHAPES[name])}",
+                "Give just that.",
+                f"{key}.{setting}",
+            )
+    settings = tuple(
+        (scope.positive if s == "sd" else scope.number)(entry[s], f"{key}.{s}") for s in SHAPES[name]
+    )
     if len(settings) == 2 and not (settings[0] <= value <= settings[1] and settings[0] < settings[1]):
         raise InputError(f"needs low < high with the value, {value:g}, between them", "Correct them.", key)
     if name in ("lognormal", "gamma") and not 1e-6 * settings[0] < value < 1e12 * settings[0]:
-        raise InputError(f"a {name} distribution needs a value above 0, and an sd of like size", "Choose another.", key)
+        raise InputError(
+            f"a {name} distribution needs a value above 0, and an sd of like size", "Choose another.", key
+        )
     if name == "beta" and not 1e-24 < settings[0] * settings[0] < value * (1 - value):
-        raise InputError("a beta distribution needs a value between 0 and 1, and sd² below value × (1 − value)", "Lower sd.", key)
+        raise InputError(
+            "a beta distribution needs a value between 0 and 1, and sd² below value × (1 − value)",
+            "Lower sd.",
+            key,
+        )
     distribution = Distribution(name, value, settings, limits)
     if distribution.spill() > _SPILL:
         cause = f"the {name} distribution reaches outside the parameter's range, {limits.lower:g} to {limits.upper:g}"
@@ -95,17 +126,25 @@ def read_distribution(entry: Mapping[str, Any], key: str, value: float, limits: 
 
 def read_samples(value: Any, problem: Problem, scope: Scope) -> Frozen[tuple[float, ...]]:
     """Joint samples, such as a fit's: a list of equal length for each parameter or initial value."""
-    table = fields.table(fields.table(value, "uncertainty", ("samples",), ("samples",))["samples"], "uncertainty.samples", problem.ranges)
+    table = fields.table(
+        fields.table(value, "uncertainty", ("samples",), ("samples",))["samples"],
+        "uncertainty.samples",
+        problem.ranges,
+    )
     samples = {}
     for name, column in table.items():
         key, limits = f"uncertainty.samples.{name}", problem.ranges[name]
         samples[name] = tuple(scope.number(item, key) for item in fields.items(column, key))
         for number, item in enumerate(samples[name], 1):
             if not limits.lower <= item <= limits.upper:
-                cause = f"sample {number}, {item:g}, is outside the range {limits.lower:g} to {limits.upper:g}"
+                cause = (
+                    f"sample {number}, {item:g}, is outside the range {limits.lower:g} to {limits.upper:g}"
+                )
                 raise InputError(cause, "Correct it, or widen min and max.", key)
         if name in problem.distributions:
             raise InputError("has both samples and a distribution", "Keep one of them.", key)
     if len(set(map(len, samples.values()))) != 1:
-        raise InputError("needs the same number of samples for each name", "Check the lists.", "uncertainty.samples")
+        raise InputError(
+            "needs the same number of samples for each name", "Check the lists.", "uncertainty.samples"
+        )
     return Frozen(samples)

@@ -35,7 +35,9 @@ class Rule(NamedTuple):
 
 
 def read_time(value: Any, scope: Scope) -> Time:
-    entry = fields.table(value, "time", ("start", "end", "unit", "step", "calendar", "initial"), required=("end",))
+    entry = fields.table(
+        value, "time", ("start", "end", "unit", "step", "calendar", "initial"), required=("end",)
+    )
     start = scope.number(entry.get("start", 0), "time.start")
     end = _range(entry["end"], "time.end", scope)
     if end.lower < start or end.upper - start <= 1e-9 * abs(start) or math.isinf(end.upper - start):
@@ -44,7 +46,9 @@ def read_time(value: Any, scope: Scope) -> Time:
     step, settled = None, initial == "equilibrium"
     if "step" in entry:
         step = read_period(entry["step"], "time.step", scope, end.upper - start, limits.EULER_STEPS)
-    return Time(start, end, fields.text(entry.get("unit", ""), "time.unit"), step, read_calendar(entry), settled)
+    return Time(
+        start, end, fields.text(entry.get("unit", ""), "time.unit"), step, read_calendar(entry), settled
+    )
 
 
 def read_calendar(time: Mapping[str, Any]) -> date | None:
@@ -66,7 +70,9 @@ def read_period(value: Any, key: str, scope: Scope, span: float, most: int = lim
 
 
 def read_series(value: Any, key: str, scope: Scope) -> SeriesParameter:
-    entry = fields.table(value, key, ("times", "values", "interpolation", "min", *LABELS), ("times", "values"))
+    entry = fields.table(
+        value, key, ("times", "values", "interpolation", "min", *LABELS), ("times", "values")
+    )
     times = _rising_times(entry["times"], f"{key}.times", scope)
     values = [fields.expression(v, f"{key}.values") for v in fields.items(entry["values"], f"{key}.values")]
     if len(values) != len(times):
@@ -170,7 +176,9 @@ def read_constraint(value: Any, key: str, scope: Scope, time: Time) -> Constrain
     fields.table(entry, key, ("rule", "every", "window", *LABELS), required=("rule",))
     rule = entry["rule"]
     with located(key):
-        left, relation, right, text = rule if isinstance(rule, Rule) else Rule(*parse_rule(fields.text(rule, key)), rule)
+        left, relation, right, text = (
+            rule if isinstance(rule, Rule) else Rule(*parse_rule(fields.text(rule, key)), rule)
+        )
     both = call("+", left, right)
     scope.require_known(both, key)
     every = read_period(entry["every"], f"{key}.every", scope, time.span) if "every" in entry else None

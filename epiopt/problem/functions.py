@@ -18,7 +18,9 @@ CONSTANTS = {"pi": math.pi, "inf": math.inf}
 # The least and the most arguments of each function.
 ARITY: dict[str, tuple[int, float]] = {
     **dict.fromkeys((*ELEMENTARY, "ln", "log2", "abs", "sign"), (1, 1)),
-    **dict.fromkeys(("mating_poisson", "mating_promiscuous", "final", "peak", "starts", "uses", "interval"), (1, 1)),
+    **dict.fromkeys(
+        ("mating_poisson", "mating_promiscuous", "final", "peak", "starts", "uses", "interval"), (1, 1)
+    ),
     **dict.fromkeys(("pow", "mod", "mating_together", "mating_apart", "at"), (2, 2)),
     **dict.fromkeys(("if_else", "ifelse", "where"), (3, 3)),
     **dict.fromkeys(("min", "max"), (2, math.inf)),

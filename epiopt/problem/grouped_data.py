@@ -21,7 +21,9 @@ def members_in(sheet: Sheet, column: int) -> list[str]:
     return list(members.values())
 
 
-def grouped_values(sheet: Sheet, head: Head, groups: Groups, column_name: str, series: Series, least: float) -> dict[str, Any]:
+def grouped_values(
+    sheet: Sheet, head: Head, groups: Groups, column_name: str, series: Series, least: float
+) -> dict[str, Any]:
     """Nested tables by member. A row names its members; so may the headers, for the last group."""
     named = sheet.columns([column_name, "value"])
     is_wide = not named and len(head.groups) > 1 - bool(sheet.columns(TIME_HEADERS))
@@ -31,7 +33,10 @@ def grouped_values(sheet: Sheet, head: Head, groups: Groups, column_name: str, s
     labels = [sheet.labels(column) for column in columns]
     finders = [_finder(sheet, group, groups) for group in head.groups]
     for row in range(len(sheet)):
-        members = tuple(find(texts[row], row, column) for find, texts, column in zip(finders, labels, columns, strict=False))
+        members = tuple(
+            find(texts[row], row, column)
+            for find, texts, column in zip(finders, labels, columns, strict=False)
+        )
         rows.setdefault(members, []).append(row)
     times = [column for column in sheet.columns(TIME_HEADERS).values() if column not in columns]
     if is_wide:
@@ -46,13 +51,22 @@ def grouped_values(sheet: Sheet, head: Head, groups: Groups, column_name: str, s
         own, column = rows.get(members[: len(by_row)]), places.get(members[len(by_row) :])
         if own is None or column is None:
             missing = ", ".join(members[: len(by_row)] if own is None else members[-1:])
-            raise InputError(f"has no {'row' if own is None else 'column'} for {shown(missing)}", "Add it.", source=sheet.source)
+            raise InputError(
+                f"has no {'row' if own is None else 'column'} for {shown(missing)}",
+                "Add it.",
+                source=sheet.source,
+            )
         if times and len(rows) < len(sheet):
             value: Any = series(column, own)
         elif len(own) > 1:
             raise sheet.error(own[1], columns[0], f"repeats row {sheet.row_numbers[own[0]]}", "Keep one.")
         elif (value := sheet.numbers(column, own)[0]) < least:
-            raise sheet.error(own[0], column, f"{value:g} is below {least:g}", "Correct it; or, if it is right, give the entry a lower 'min'.")
+            raise sheet.error(
+                own[0],
+                column,
+                f"{value:g} is below {least:g}",
+                "Correct it; or, if it is right, give the entry a lower 'min'.",
+            )
         place = found
         for member in members[:-1]:
             place = place.setdefault(member, {})
@@ -62,8 +76,15 @@ def grouped_values(sheet: Sheet, head: Head, groups: Groups, column_name: str, s
 
 def _member_columns(sheet: Sheet, head: Head, count: int, is_wide: bool) -> list[int]:
     """Columns headed by the key's own words for its groups or, in a matrix, the first ones."""
-    found = sheet.columns([*head.variables, *head.groups])  if len(set(head.variables)) == len(head.variables) else {}
-    columns = [found.get(variable, found.get(group)) for variable, group in zip(head.variables[:count], head.groups, strict=False)]
+    found = (
+        sheet.columns([*head.variables, *head.groups])
+        if len(set(head.variables)) == len(head.variables)
+        else {}
+    )
+    columns = [
+        found.get(variable, found.get(group))
+        for variable, group in zip(head.variables[:count], head.groups, strict=False)
+    ]
     if None not in columns and len(set(columns)) == count:
         return [column for column in columns if column is not None]
     if is_wide or len(set(head.groups)) < len(head.groups):
@@ -78,7 +99,9 @@ def _finder(sheet: Sheet, group: str, groups: Groups) -> Callable[[str, int | No
     def find(text: str, row: int | None, column: int) -> str:
         member = known.get(text) or matching(text, groups[group])
         if member is None:
-            raise sheet.error(row, column, f"{shown(text)} is not a member of '{group}'", suggest(text, groups[group]))
+            raise sheet.error(
+                row, column, f"{shown(text)} is not a member of '{group}'", suggest(text, groups[group])
+            )
         return known.setdefault(text, member)
 
     return find

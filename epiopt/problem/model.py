@@ -218,7 +218,11 @@ class Problem:
 
     def value_of(self, name: str) -> float:
         """Of a fixed parameter, or a state's initial value."""
-        return float(evaluate(self.states[name], self.values, FLOATS)) if name in self.states else self.values[name]
+        return (
+            float(evaluate(self.states[name], self.values, FLOATS))
+            if name in self.states
+            else self.values[name]
+        )
 
     @staticmethod
     def members(name: str, among: Iterable[str]) -> list[str]:

@@ -135,7 +135,9 @@ class _Parser:
         indices: list[Expression] = []
         while self.word == ("," if indices else "["):
             self.take()
-            indices.append(Name(self.take()) if self.token and self.token.lastgroup == "label" else self.sum())
+            indices.append(
+                Name(self.take()) if self.token and self.token.lastgroup == "label" else self.sum()
+            )
         self.expect("]")
         return call(SUBSCRIPT, Name(name), *indices)
 

@@ -56,7 +56,9 @@ def at_values(problem: Problem, values: Mapping[str, float]) -> Problem:
     for table in ("parameters", "states"):
         entries = problem.document.get(table, {})
         tables[table] = {
-            name: {key: item for key, item in entry.items() if key not in distributions.KEYS} if isinstance(entry, dict) else entry
+            name: {key: item for key, item in entry.items() if key not in distributions.KEYS}
+            if isinstance(entry, dict)
+            else entry
             for name, entry in entries.items()
         }
     for name, value in values.items():
@@ -69,14 +71,24 @@ def require_movable(problem: Problem, names: Iterable[str]) -> None:
 
     def frame(one: Problem) -> tuple[Any, ...]:
         rules = [(rule.every, rule.window) for rule in one.constraints.values()]
-        timings = [[(c.dates, c.interval) for c in one.campaigns.values()], [s.times for s in one.series.values()]]
+        timings = [
+            [(c.dates, c.interval) for c in one.campaigns.values()],
+            [s.times for s in one.series.values()],
+        ]
         return one.time, one.controls, rules, timings
 
     nudged = {name: problem.value_of(name) * (1 - 1e-11) + 1e-13 for name in names}
     if frame(at_values(problem, nudged)) != frame(problem):
-        culprit = next(name for name in nudged if frame(at_values(problem, {name: nudged[name]})) != frame(problem))
+        culprit = next(
+            name for name in nudged if frame(at_values(problem, {name: nudged[name]})) != frame(problem)
+        )
         hint = "Keep it fixed, or state that limit under [constraints]."
-        raise InputError("cannot vary, because a time or a control's limit depends on it", hint, f"parameters.{culprit}", problem.origin)
+        raise InputError(
+            "cannot vary, because a time or a control's limit depends on it",
+            hint,
+            f"parameters.{culprit}",
+            problem.origin,
+        )
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -140,9 +152,15 @@ def _override(document: dict[str, Any], name: str, value: Any) -> None:
     key = f"--set {name}"
     *path, last = re.split(r"\.(?![^\[]*\])", str(name))
     if not path:
-        homes = {family_of(known): table for table in ("states", "parameters") for known in fields.table(document.get(table, {}), table)}
+        homes = {
+            family_of(known): table
+            for table in ("states", "parameters")
+            for known in fields.table(document.get(table, {}), table)
+        }
         if family_of(last) not in homes:
-            is_control = family_of(last) in map(family_of, fields.table(document.get("controls", {}), "controls"))
+            is_control = family_of(last) in map(
+                family_of, fields.table(document.get("controls", {}), "controls")
+            )
             hint = f"To bound a control, set controls.{name}.max." if is_control else suggest(last, homes)
             raise InputError(f"{shown(name)} is not a parameter or a state", hint, key)
         path = [homes[family_of(last)]]

@@ -162,7 +162,9 @@ class Scope:
             if name.lower() == "nan" and name not in self.keys:
                 raise InputError("uses NaN, which is not a number", "Give a finite value.", key)
             if name not in self.keys and name != TIME:
-                hint = suggest(name, {family_of(known): 0 for known, place in self.keys.items() if known != place})
+                hint = suggest(
+                    name, {family_of(known): 0 for known, place in self.keys.items() if known != place}
+                )
                 raise InputError(f"unknown name {shown(name)}", hint, key)
 
     def _require_finite(self, expression: Expression, key: str) -> None:

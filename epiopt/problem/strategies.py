@@ -20,7 +20,9 @@ def read_strategies(value: Any, problem: Problem, scope: Scope) -> Frozen[Any]:
             strategies[name] = entry
             continue
         levers = fields.table(entry, key, sorted(known))
-        strategies[name] = {lever: _schedule(given, f"{key}.{lever}", scope) for lever, given in levers.items()}
+        strategies[name] = {
+            lever: _schedule(given, f"{key}.{lever}", scope) for lever, given in levers.items()
+        }
     return Frozen(strategies)
 
 
@@ -28,5 +30,8 @@ def _schedule(value: Any, key: str, scope: Scope) -> Any:
     if not isinstance(value, dict):
         return scope.number(value, key)
     entry = fields.table(value, key, ("times", "values", "interpolation"), required=("times", "values"))
-    lists = {part: [scope.number(item, key) for item in fields.items(entry[part], key)] for part in ("times", "values")}
+    lists = {
+        part: [scope.number(item, key) for item in fields.items(entry[part], key)]
+        for part in ("times", "values")
+    }
     return {**entry, **lists}

@@ -30,13 +30,25 @@ def read_fit(value: Any, problem: Problem, scope: Scope) -> FitSettings:
     for given, bounds in fields.table(listed, "fit.estimate").items():
         key = f"fit.estimate.{given}"
         fields.table(bounds, key, ("min", "max"))
-        for name in problem.members(given, problem.ranges) or [fields.choice(given, key, problem.ranges, "parameter or state")]:
+        for name in problem.members(given, problem.ranges) or [
+            fields.choice(given, key, problem.ranges, "parameter or state")
+        ]:
             own = problem.ranges[name]
-            lower, upper = (scope.number(bounds.get(side, usual), key, infinite=True) for side, usual in (("min", own.lower), ("max", own.upper)))
+            lower, upper = (
+                scope.number(bounds.get(side, usual), key, infinite=True)
+                for side, usual in (("min", own.lower), ("max", own.upper))
+            )
             estimate[name] = Range(max(lower, own.lower), min(upper, own.upper))
             if not estimate[name].free:
-                raise InputError(f"leaves no room between min ({estimate[name].lower:g}) and max ({estimate[name].upper:g})", "Widen them.", key)
-    observe = {column: fields.text(text, f"fit.observe.{column}") for column, text in fields.table(entry.get("observe", {}), "fit.observe").items()}
+                raise InputError(
+                    f"leaves no room between min ({estimate[name].lower:g}) and max ({estimate[name].upper:g})",
+                    "Widen them.",
+                    key,
+                )
+    observe = {
+        column: fields.text(text, f"fit.observe.{column}")
+        for column, text in fields.table(entry.get("observe", {}), "fit.observe").items()
+    }
     data = entry.get("data")
     return FitSettings(
         data if data is None or isinstance(data, str) else fields.table(data, "fit.data", required=("time",)),
@@ -55,6 +67,9 @@ def read_analysis(value: Any, problem: Problem, _: Scope) -> Frozen[tuple[str, .
         key = f"analysis.{part}"
         names = [fields.text(name, key) for name in fields.items(listed, key)]
         found[part] = tuple(
-            member for name in names for member in problem.members(name, choices[part]) or [fields.choice(name, key, choices[part], "name")]
+            member
+            for name in names
+            for member in problem.members(name, choices[part])
+            or [fields.choice(name, key, choices[part], "name")]
         )
     return Frozen(found)

@@ -197,7 +197,12 @@ class _Drawing:
         if self.chart.log_x:
             low, high = self.x_range
             steps = (1,) if high - low > 3 else (1, 2, 5)
-            values = [v for power in range(math.floor(low), math.ceil(high) + 1) for step in steps if low <= (v := power + math.log10(step)) <= high]
+            values = [
+                v
+                for power in range(math.floor(low), math.ceil(high) + 1)
+                for step in steps
+                if low <= (v := power + math.log10(step)) <= high
+            ]
             labels = [f"{10**value:,.6g}" for value in values]
         for x, label in zip(self.px(values), labels, strict=True):
             yield tag("path", d=f"M{x:.1f} {self.bottom:.1f}v4", stroke=BASELINE)

@@ -16,7 +16,13 @@ def report_of(comparison: Comparison) -> Report:
             name,
             label,
             [
-                Layer("line", *outline(run.plan[name], run.end_time or 0), run.recipe, colour, dashed=run.status != "optimal")
+                Layer(
+                    "line",
+                    *outline(run.plan[name], run.end_time or 0),
+                    run.recipe,
+                    colour,
+                    dashed=run.status != "optimal",
+                )
                 for run, colour in zip(runs, cycle(PALETTE))
             ],
             wide=True,
@@ -25,7 +31,11 @@ def report_of(comparison: Comparison) -> Report:
     ]
     recipes, *reasons = comparison._tables()
     sections = [
-        Section("Recipes", "Each objective is that of the plan's replay. Seconds include building the model.", tables=[recipes]),
+        Section(
+            "Recipes",
+            "Each objective is that of the plan's replay. Seconds include building the model.",
+            tables=[recipes],
+        ),
         *([Section("The plans, overlaid", "Dashed plans are not proved optimal.", charts)] if charts else []),
         *(Section(table.title, tables=[table]) for table in reasons),
     ]

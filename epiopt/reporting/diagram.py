@@ -94,16 +94,18 @@ def diagram_of(problem: Problem) -> Diagram | None:
 
     for name, formula in problem.running.items():
         needs[name] = roots(formula)
-    boxes, levers = (list(dict.fromkeys(map(family_of, names))) for names in (problem.states, problem.controls))
+    boxes, levers = (
+        list(dict.fromkeys(map(family_of, names))) for names in (problem.states, problem.controls)
+    )
     arrows: dict[tuple[str, str], set[str]] = {}
     flows = [*problem.flows.values(), *(campaign.flow for campaign in problem.campaigns.values())]
     for flow in flows:
         used = roots(flow.amount, *flow.shares.values())
         for source in flow.sources or [""]:
             for target in flow.shares:
-                arrows.setdefault((family_of(source), "" if target == OUT else family_of(target)), set()).update(
-                    used
-                )
+                arrows.setdefault(
+                    (family_of(source), "" if target == OUT else family_of(target)), set()
+                ).update(used)
     for name, expression in problem.derivatives.items() if not flows else ():
         used = roots(expression)
         arrows |= {(box, family_of(name)): set() for box in boxes if box in used}

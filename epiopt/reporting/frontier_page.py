@@ -37,7 +37,15 @@ def report_of(frontier: Frontier) -> Report:
     if frontier.discount is not None:
         text += f" Both outcomes are discounted at {100 * frontier.discount:g}%."
     ratios = [(point.cost, point.icer) for point in found.values() if point.icer is not None]
-    icers = Chart("Cost of averting one more (ICER)", frontier.cost, [Layer("line", *zip(*ratios[:-1], strict=True))]) if len(ratios) > 2 else None
+    icers = (
+        Chart(
+            "Cost of averting one more (ICER)",
+            frontier.cost,
+            [Layer("line", *zip(*ratios[:-1], strict=True))],
+        )
+        if len(ratios) > 2
+        else None
+    )
     sections[0] = replace(sections[0], figures=[icers] if icers else [])
     still = replace(chart, layers=[replace(layer, marks=[{}] * len(layer.marks)) for layer in chart.layers])
     return Report(
@@ -57,24 +65,56 @@ def _label(frontier: Frontier, number: int, point: FrontierPoint) -> str:
 def _curve(frontier: Frontier, found: dict[int, FrontierPoint]) -> Chart:
     costs, burdens = [p.cost for p in found.values()], [p.burden for p in found.values()]
     labels = [_label(frontier, *item) for item in found.items()]
-    marks = [{"data-choice": str(k), "tabindex": "0", "role": "button", "aria-label": label} for k, label in enumerate(labels)]
-    layers = [Layer("line", costs, burdens), Layer("points", costs, burdens, "best plans", PLAN, labels=labels, marks=marks)]
+    marks = [
+        {"data-choice": str(k), "tabindex": "0", "role": "button", "aria-label": label}
+        for k, label in enumerate(labels)
+    ]
+    layers = [
+        Layer("line", costs, burdens),
+        Layer("points", costs, burdens, "best plans", PLAN, labels=labels, marks=marks),
+    ]
     failed = [point.budget for point in frontier.points if point.cost is None and point.budget is not None]
     if failed:
-        layers.append(Layer("points", failed, [0] * len(failed), "no plan found at this budget", BASELINE, dashed=True))
+        layers.append(
+            Layer("points", failed, [0] * len(failed), "no plan found at this budget", BASELINE, dashed=True)
+        )
     if strategies := frontier.strategies:
         names = [strategy.name for strategy in strategies]
-        layers.insert(1, Layer("points", [s.cost for s in strategies], [s.burden for s in strategies], "strategies", LIMIT, True, labels=names))
-    axes = [run_charts.titled(frontier._problem, name) if frontier._problem else name for name in (frontier.cost, frontier.burden)]
-    return Chart(f"Least {frontier.burden} at each level of {frontier.cost}", axes[0], layers, axes[1], wide=True)
+        layers.insert(
+            1,
+            Layer(
+                "points",
+                [s.cost for s in strategies],
+                [s.burden for s in strategies],
+                "strategies",
+                LIMIT,
+                True,
+                labels=names,
+            ),
+        )
+    axes = [
+        run_charts.titled(frontier._problem, name) if frontier._problem else name
+        for name in (frontier.cost, frontier.burden)
+    ]
+    return Chart(
+        f"Least {frontier.burden} at each level of {frontier.cost}", axes[0], layers, axes[1], wide=True
+    )
 
 
-def _choice(frontier: Frontier, number: int, point: FrontierPoint, replay: Replay, today: Replay | None) -> Choice:
+def _choice(
+    frontier: Frontier, number: int, point: FrontierPoint, replay: Replay, today: Replay | None
+) -> Choice:
     problem = replay.system.problem
-    schedule: list[Table] = [schedule_table(replay.plan, replay.plan.end, problem.time.unit)] if replay.plan else []
+    schedule: list[Table] = (
+        [schedule_table(replay.plan, replay.plan.end, problem.time.unit)] if replay.plan else []
+    )
     epidemic = run_charts.burden_charts(replay, today) or run_charts.state_charts(replay, today)[:3]
     sections = [
-        Section("Schedule", f"{point.status.capitalize()}. {point.message}", [*run_charts.schedule_charts(replay), *heatmaps(replay)][:8]),
+        Section(
+            "Schedule",
+            f"{point.status.capitalize()}. {point.message}",
+            [*run_charts.schedule_charts(replay), *heatmaps(replay)][:8],
+        ),
         Section("Spending and the epidemic", figures=run_charts.spending(replay)[0][:2] + epidemic),
         *(Section("The schedule as a table", tables=[table], folded=True) for table in schedule),
     ]

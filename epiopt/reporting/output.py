@@ -14,7 +14,16 @@ from epiopt.results.record import Result
 from epiopt.solving.clock import Clock
 
 # The module whose `report_of` serves each kind of result. Other kinds get their summary tables.
-_PAGES = {"solution": "run_page", "simulation": "run_page", "comparison": "comparison_page", "frontier": "frontier_page", "fit": "fit_page", "uncertainty": "uncertainty_page", "robust": "uncertainty_page", "analysis": "analysis_page"}
+_PAGES = {
+    "solution": "run_page",
+    "simulation": "run_page",
+    "comparison": "comparison_page",
+    "frontier": "frontier_page",
+    "fit": "fit_page",
+    "uncertainty": "uncertainty_page",
+    "robust": "uncertainty_page",
+    "analysis": "analysis_page",
+}
 # Files that describe a plan. Left beside a result that has no such table, they would pass for its own.
 _PLAN_FILES = ("plan.csv", "trajectory.csv", "outcomes.csv", "spending.csv")
 

@@ -37,7 +37,9 @@ def outline(series: Series, end: float) -> tuple[Array, Array]:
 
 def schedule_charts(replay: Replay) -> list[Chart]:
     problem, plan, charts = replay.system.problem, replay.plan, []
-    for name, control in [item for item in problem.controls.items() if item[0] == family_of(item[0])][:MOST_CHARTS]:
+    for name, control in [item for item in problem.controls.items() if item[0] == family_of(item[0])][
+        :MOST_CHARTS
+    ]:
         layers = [Layer("area", *outline(plan[name], plan.end))]
         if control.baseline:
             layers.append(
@@ -95,7 +97,11 @@ def burden_charts(replay: Replay, baseline: Replay | None) -> list[Chart]:
     counted = subjects(problem, goal) if goal else []
     # What is counted member by member is shown as one sum.
     titles = {re.sub(r"\[[^]]*\]", "", written(subject)) for subject in counted}
-    shown = {f"{titles.pop()}, all groups": Call("+", tuple(counted))} if len(titles) == 1 < len(counted) else {written(s): s for s in counted[:2]}
+    shown = (
+        {f"{titles.pop()}, all groups": Call("+", tuple(counted))}
+        if len(titles) == 1 < len(counted)
+        else {written(s): s for s in counted[:2]}
+    )
     for title, subject in shown.items():
         if not set(names_in(subject)) <= {*problem.controls, *problem.values}:
             charts.append(
@@ -106,7 +112,11 @@ def burden_charts(replay: Replay, baseline: Replay | None) -> list[Chart]:
                     lambda one, e=subject: one.follow([e])[0],
                 )
             )  # type: ignore[misc]
-    for name, rule in [(name, rule) for name, rule in problem.constraints.items() if rule.at_all_times and name == family_of(name)][:4]:
+    for name, rule in [
+        (name, rule)
+        for name, rule in problem.constraints.items()
+        if rule.at_all_times and name == family_of(name)
+    ][:4]:
         opens, closes = rule.window or (-np.inf, np.inf)
         bound = np.where(replay.trajectory.within(opens, closes), replay.follow([rule.right])[0], np.nan)
         limit = Layer("line", replay.trajectory.t, bound, "limit", LIMIT, dashed=True)
@@ -149,14 +159,22 @@ def period_edges(problem: Problem, end: float) -> Array:
 def spending(replay: Replay) -> tuple[list[Chart], Table]:
     """The cost outcome, and any other total that a constraint caps, period by period."""
     problem, edges = replay.system.problem, period_edges(replay.system.problem, replay.plan.end)
-    accrual = accrue(Replay(replay.system, replay.plan, trajectory=run(replay.system, replay.plan, stops=edges.tolist())))
+    accrual = accrue(
+        Replay(replay.system, replay.plan, trajectory=run(replay.system, replay.plan, stops=edges.tolist()))
+    )
     accounts: dict[str, tuple[Array, float | None]] = {}
     if problem.frontier:
         accounts[problem.frontier.cost] = (accrual.outcomes[problem.frontier.cost], None)
     for index, rule in enumerate(replay.ledger.rules):
         constraint = problem.constraints[rule.name]
         uses = {replay.ledger.measures[k].kind for k in replay.slopes[1 + index, :].sparsity().get_col()}
-        if rule.relation == "<=" and not constraint.every and rule.name == family_of(rule.name) and "integral" in uses and len(accounts) < 3:
+        if (
+            rule.relation == "<="
+            and not constraint.every
+            and rule.name == family_of(rule.name)
+            and "integral" in uses
+            and len(accounts) < 3
+        ):
             accounts[written(constraint.left)] = (accrual.left_sides[index], replay.right[index])
     if not accounts and problem.objective and not problem.objective.maximize:
         goal = problem.objective.expression

@@ -44,7 +44,9 @@ def report_of(run: Run) -> Report:
         Section(
             "Schedule",
             "",
-            [*run_charts.schedule_charts(replay), *heatmaps(replay)], take("Phases", "Campaigns") or ([] if members else take("Schedule"))),
+            [*run_charts.schedule_charts(replay), *heatmaps(replay)],
+            take("Phases", "Campaigns") or ([] if members else take("Schedule")),
+        ),
         Section("Who gets what", tables=members),
         Section("The schedule as a table", tables=take("Schedule"), folded=True),
         Section(
@@ -74,7 +76,9 @@ def report_of(run: Run) -> Report:
     tables["spending"] = spending
     tables |= {f"groups-{number}" if number else "groups": table for number, table in enumerate(members)}
     texts = run._exports() if isinstance(run, Solution) and run._exports else {}
-    return Report([s for s in sections if s.figures or s.tables], tables, texts=texts, key_figures=key_figures(run))
+    return Report(
+        [s for s in sections if s.figures or s.tables], tables, texts=texts, key_figures=key_figures(run)
+    )
 
 
 def key_figures(run: Run) -> list[tuple[str, str, str]]:

@@ -93,27 +93,63 @@ class Analysis(Result):
 
     def _tables(self) -> list[Table]:
         found = self.equilibria
-        rows: list[list[Any]] = [[name, *(e.states.get(name) for e in found)] for name in (found[0].states if found else ())]
+        rows: list[list[Any]] = [
+            [name, *(e.states.get(name) for e in found)] for name in (found[0].states if found else ())
+        ]
         rows += [["(growth rate)", *(e.growth_rate for e in found)]] * (self.population == "shares")
-        kinds = [e.stability + ", no infection" * bool(e.infection_free) + ", one of many" * (not e.isolated) for e in found]
+        kinds = [
+            e.stability + ", no infection" * bool(e.infection_free) + ", one of many" * (not e.isolated)
+            for e in found
+        ]
         limits = self._problem.controls if self._problem else {}
         levers = [
             [name, level, critical := self.critical_levels[name], self.r0_at_max[name]]
-            + ["alone, it cannot eliminate" if critical is None else "beyond its max" if name in limits and critical > limits[name].upper else ""]
+            + [
+                "alone, it cannot eliminate"
+                if critical is None
+                else "beyond its max"
+                if name in limits and critical > limits[name].upper
+                else ""
+            ]
             for name, level in self.controls.items()
             if self.infected
         ]
-        ranked = [[name, self.elasticities.get(name), self.endemic_elasticities.get(name)] for name in {**self.elasticities, **self.endemic_elasticities}]
+        ranked = [
+            [name, self.elasticities.get(name), self.endemic_elasticities.get(name)]
+            for name in {**self.elasticities, **self.endemic_elasticities}
+        ]
         tables = [
             Table("Equilibria", ["state", *kinds], rows if found else []),
-            Table("Controls", ["control", "level", "critical level", "R₀ at its max", "remark"], levers, "Beyond the critical level no endemic equilibrium remains."),
-            Table("Elasticities", ["name", "of R₀", "of the endemic level"], ranked, "The per cent change for 1% more of each."),
+            Table(
+                "Controls",
+                ["control", "level", "critical level", "R₀ at its max", "remark"],
+                levers,
+                "Beyond the critical level no endemic equilibrium remains.",
+            ),
+            Table(
+                "Elasticities",
+                ["name", "of R₀", "of the endemic level"],
+                ranked,
+                "The per cent change for 1% more of each.",
+            ),
         ]
         if self.continuation:
             marks = self.continuation.thresholds
             names = self.infected[:3] or list(marks[0].states if marks else ())[:3]
-            tables.append(Table("Thresholds", ["type", self.continuation.parameter, *names], [[t.type, t.value, *(t.states[n] for n in names)] for t in marks]))
+            tables.append(
+                Table(
+                    "Thresholds",
+                    ["type", self.continuation.parameter, *names],
+                    [[t.type, t.value, *(t.states[n] for n in names)] for t in marks],
+                )
+            )
         if self.threshold_curves:
-            tables.append(Table("End of bistability", [self.threshold_curves.parameter], [[value] for value in self.threshold_curves.cusps]))
+            tables.append(
+                Table(
+                    "End of bistability",
+                    [self.threshold_curves.parameter],
+                    [[value] for value in self.threshold_curves.cusps],
+                )
+            )
         tables.append(Table("Notes", ["note"], [[note] for note in self.notes]))
         return [table.without_empty_columns() for table in tables if table.rows]

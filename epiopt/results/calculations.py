@@ -8,7 +8,13 @@ from epiopt.results.record import Result, Table, formatted
 class _Figures(Result):
     def _tables(self) -> list[Table]:
         values = {field.name.replace("_", " "): getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-        return [Table("Figures", ["quantity", "value"], [[name, v] for name, v in values.items() if isinstance(v, int | float)])]
+        return [
+            Table(
+                "Figures",
+                ["quantity", "value"],
+                [[name, v] for name, v in values.items() if isinstance(v, int | float)],
+            )
+        ]
 
 
 @dataclass(frozen=True)
@@ -39,9 +45,25 @@ class DiagnosticRanking(Result):
         )
 
     def _tables(self) -> list[Table]:
-        header = ["place", "sequence", "number", "cost per case", "cost per person", "cases treated", "cases missed", "treated needlessly"]
+        header = [
+            "place",
+            "sequence",
+            "number",
+            "cost per case",
+            "cost per person",
+            "cases treated",
+            "cases missed",
+            "treated needlessly",
+        ]
         rows = [[place, *vars(row).values()] for place, ranking in self.rankings.items() for row in ranking]
-        return [Table("Sequences", header, rows, "t tuberculin, x X-ray, s smear, c culture. Counts are for each 100,000 screened.")]
+        return [
+            Table(
+                "Sequences",
+                header,
+                rows,
+                "t tuberculin, x X-ray, s smear, c culture. Counts are for each 100,000 screened.",
+            )
+        ]
 
 
 @dataclass(frozen=True)
@@ -94,5 +116,9 @@ class PopulationEstimate(_Figures):
 
     def _headline(self) -> str:
         test = self.independence
-        verdict = f" The test of independent days gives p = {test.p_value:.3g}{', from few animals' * test.sparse}." if test else ""
+        verdict = (
+            f" The test of independent days gives p = {test.p_value:.3g}{', from few animals' * test.sparse}."
+            if test
+            else ""
+        )
         return f"Schnabel's estimate is {formatted(self.schnabel, 4)} animals, of which {self.distinct} were seen.{verdict}"

@@ -42,12 +42,31 @@ class Comparison(Result):
 
         rows = [
             [
-                *(run.recipe, run.status if run.ending == "finished" else run.ending if run.objective is None else f"{run.status}, {run.ending}"),
+                *(
+                    run.recipe,
+                    run.status
+                    if run.ending == "finished"
+                    else run.ending
+                    if run.objective is None
+                    else f"{run.status}, {run.ending}",
+                ),
                 *(run.objective, small(run.gap), small(run.check.max_violation)),
                 *(run.solver.variables or None, run.solver.iterations or None, round(run.solver.seconds, 2)),
             ]
             for run in self.runs
         ]
-        header = ["recipe", "status", "replayed objective", "gap to best", "violation", "variables", "iterations", "seconds"]
+        header = [
+            "recipe",
+            "status",
+            "replayed objective",
+            "gap to best",
+            "violation",
+            "variables",
+            "iterations",
+            "seconds",
+        ]
         reasons = [[run.recipe, run.message] for run in self.runs if run.status != "optimal"]
-        return [Table("Recipes", header, rows), *([Table("Why not optimal", ["recipe", "reason"], reasons)] if reasons else [])]
+        return [
+            Table("Recipes", header, rows),
+            *([Table("Why not optimal", ["recipe", "reason"], reasons)] if reasons else []),
+        ]

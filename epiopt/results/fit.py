@@ -50,11 +50,22 @@ class Fit(Result):
         return f"The best fit has {shown}{', ...' * (len(self.parameters) > 4)}; {self.starts.agreed} of {self.starts.tried} starts agreed.{caution}"
 
     def _tables(self) -> list[Table]:
-        rows = [[name, value, self.standard_errors[name], *self.intervals[name]] for name, value in self.parameters.items()]
+        rows = [
+            [name, value, self.standard_errors[name], *self.intervals[name]]
+            for name, value in self.parameters.items()
+        ]
         count = sum(len(series.times) for series in self.series.values())
         quality = [[self.likelihood, count, self.sum_of_squares, self.log_likelihood, self.dispersion]]
         return [
             Table("Estimates", ["name", "estimate", "standard error", "95% from", "to"], rows),
-            Table("Fit", ["likelihood", "observations", "sum of squares", "log-likelihood", "dispersion"], quality).without_empty_columns(),
-            *([Table("Warnings", ["warning"], [[warning] for warning in self.warnings])] if self.warnings else []),
+            Table(
+                "Fit",
+                ["likelihood", "observations", "sum of squares", "log-likelihood", "dispersion"],
+                quality,
+            ).without_empty_columns(),
+            *(
+                [Table("Warnings", ["warning"], [[warning] for warning in self.warnings])]
+                if self.warnings
+                else []
+            ),
         ]

@@ -88,13 +88,26 @@ class Frontier(Result):
 
     def _tables(self) -> list[Table]:
         def shared(option: Option) -> list[Any]:
-            return [option.cost, option.burden, option.averted, option.icer, _DOMINANCE_WORDS[option.dominance], option.break_even]
+            return [
+                option.cost,
+                option.burden,
+                option.averted,
+                option.icer,
+                _DOMINANCE_WORDS[option.dominance],
+                option.break_even,
+            ]
 
         header = [self.cost, self.burden, "averted", "ICER", "dominance", "breaks even at"]
-        points = [[k, p.budget if p.cost is None else None, *shared(p), p.status] for k, p in enumerate(self.points, 1)]
+        points = [
+            [k, p.budget if p.cost is None else None, *shared(p), p.status]
+            for k, p in enumerate(self.points, 1)
+        ]
         note = f"Averted is against the baseline. The ICER is the extra {self.cost} for each further unit of {self.burden} averted."
         tables = [Table("Frontier", ["point", "budget", *header, "status"], points, note)]
-        strategies = [[s.name, *shared(s), s.burden_saved, s.cost_saved, "" if s.feasible else "breaks a limit"] for s in self.strategies]
+        strategies = [
+            [s.name, *shared(s), s.burden_saved, s.cost_saved, "" if s.feasible else "breaks a limit"]
+            for s in self.strategies
+        ]
         saved = [f"optimum saves {self.burden}", f"or {self.cost}", "remark"]
         note = "Strategies are ranked among themselves. The optimum saves burden at the same cost, or cost at the same burden."
         tables.append(Table("Strategies", ["strategy", *header, *saved], strategies, note))

@@ -29,7 +29,12 @@ class Table:
 
     def without_empty_columns(self) -> "Table":
         kept = [k for k in range(len(self.header)) if any(row[k] not in (None, "") for row in self.rows)]
-        return Table(self.title, [self.header[k] for k in kept], [[row[k] for k in kept] for row in self.rows], self.note)
+        return Table(
+            self.title,
+            [self.header[k] for k in kept],
+            [[row[k] for k in kept] for row in self.rows],
+            self.note,
+        )
 
     def is_numeric(self, column: int) -> bool:
         return all(not isinstance(row[column], str) or not row[column] for row in self.rows)

@@ -188,14 +188,28 @@ class Run(Result):
         priced = any(c.shadow_price is not None for c in self.constraints.values())
         families: dict[str, list[ConstraintResult]] = {}
         for name, result in self.constraints.items():
-            families.setdefault(name if len(self.constraints) <= _MOST_MEMBERS else family_of(name), []).append(result)
+            families.setdefault(
+                name if len(self.constraints) <= _MOST_MEMBERS else family_of(name), []
+            ).append(result)
         rows = []
         for name, members in families.items():
             broken, binding = sum(not c.holds for c in members), sum(c.binding for c in members)
             state = "BROKEN" if broken else "binds" if binding else "has room"
             share = f" in {broken or binding or 'all'} of {len(members)}" * (len(members) > 1)
-            slack = 0.0 if state == "binds" else min((c.slack for c in members if c.slack is not None), default=None)
-            rows.append([name, members[0].rule, state + share, slack, *[sum(c.shadow_price or 0 for c in members)] * priced])
+            slack = (
+                0.0
+                if state == "binds"
+                else min((c.slack for c in members if c.slack is not None), default=None)
+            )
+            rows.append(
+                [
+                    name,
+                    members[0].rule,
+                    state + share,
+                    slack,
+                    *[sum(c.shadow_price or 0 for c in members)] * priced,
+                ]
+            )
         note = f"A shadow price is the change in {self._goal()} for each unit added to the right-hand side."
         return Table(
             "Constraints", ["name", "rule", "state", "slack", *["shadow price"] * priced], rows, note * priced

@@ -83,23 +83,51 @@ class Uncertainty(Result):
     _samples: Any = unstored()
 
     def _headline(self) -> str:
-        name, spread = ("the objective", self.objective) if self.objective else next(iter(self.outcomes.items()), ("", None))
+        name, spread = (
+            ("the objective", self.objective)
+            if self.objective
+            else next(iter(self.outcomes.items()), ("", None))
+        )
         sentence = f"The plan was run in {self.samples:,} samples"
         if spread:
             sentence = f"Over {self.samples:,} samples {name} averages {formatted(spread.mean)}, and 95% lie between {formatted(spread.low)} and {formatted(spread.high)}"
-        return f"{sentence}." + f" In {self.failed} the model blew up or a compartment went negative." * bool(self.failed)
+        return f"{sentence}." + f" In {self.failed} the model blew up or a compartment went negative." * bool(
+            self.failed
+        )
 
     def _tables(self) -> list[Table]:
         name, swings = next(iter(self.tornado.items()), ("", []))
         tables = [
-            _spread_table("Outcomes", {**({"(objective)": self.objective} if self.objective else {}), **self.outcomes}),
-            Table("Constraints", ["name", "chance that it holds"], [list(item) for item in self.chances.items()]),
-            Table("Tornado", ["parameter", "2.5%", "97.5%", f"{name} at 2.5%", "at 97.5%"], [[s.parameter, s.low, s.high, s.at_low, s.at_high] for s in swings]),
+            _spread_table(
+                "Outcomes", {**({"(objective)": self.objective} if self.objective else {}), **self.outcomes}
+            ),
+            Table(
+                "Constraints", ["name", "chance that it holds"], [list(item) for item in self.chances.items()]
+            ),
+            Table(
+                "Tornado",
+                ["parameter", "2.5%", "97.5%", f"{name} at 2.5%", "at 97.5%"],
+                [[s.parameter, s.low, s.high, s.at_low, s.at_high] for s in swings],
+            ),
             _spread_table("Parameters", self.parameters),
         ]
         if curves := self.acceptability:
-            rows = [[worth, best, curves.probability[best][k], curves.evpi[k]] for k, (worth, best) in enumerate(zip(curves.willingness_to_pay, curves.best, strict=True))]
-            tables.append(Table("Acceptability", ["willingness to pay", "best on average", "chance that it is best", "value of perfect information"], rows))
+            rows = [
+                [worth, best, curves.probability[best][k], curves.evpi[k]]
+                for k, (worth, best) in enumerate(zip(curves.willingness_to_pay, curves.best, strict=True))
+            ]
+            tables.append(
+                Table(
+                    "Acceptability",
+                    [
+                        "willingness to pay",
+                        "best on average",
+                        "chance that it is best",
+                        "value of perfect information",
+                    ],
+                    rows,
+                )
+            )
         return [table for table in tables if table.rows]
 
 
@@ -148,17 +176,39 @@ class RobustPlan(Result):
     def _headline(self) -> str:
         if self.robust is None:
             return self.message
-        rival = f", against {formatted(self.nominal.value)} for the plan made for the stated values" if self.nominal else ""
+        rival = (
+            f", against {formatted(self.nominal.value)} for the plan made for the stated values"
+            if self.nominal
+            else ""
+        )
         return f"On {self.test_samples:,} fresh samples the robust plan's {_MEASURES[self.measure]} is {formatted(self.robust.value)}{rival}."
 
     def _tables(self) -> list[Table]:
         if self.robust is None or self.end_time is None:
             return []
         judged = [self.robust, *([self.nominal] if self.nominal else [])]
-        rows: list[list[Any]] = [[f"objective, {_MEASURES[self.measure]}", self.objective, *(j.value for j in judged)]]
-        rows += [[f"{name}, mean", None, *(j.outcomes[name].mean for j in judged)] for name in self.robust.outcomes if "[" not in name]
-        rows += [[f"chance that '{name}' holds", chance, *(j.chances[name] for j in judged)] for name, chance in self.chances.items()]
-        header = ["", f"its own {self.samples} samples", "fresh samples", "plan for the stated values, fresh samples"]
+        rows: list[list[Any]] = [
+            [f"objective, {_MEASURES[self.measure]}", self.objective, *(j.value for j in judged)]
+        ]
+        rows += [
+            [f"{name}, mean", None, *(j.outcomes[name].mean for j in judged)]
+            for name in self.robust.outcomes
+            if "[" not in name
+        ]
+        rows += [
+            [f"chance that '{name}' holds", chance, *(j.chances[name] for j in judged)]
+            for name, chance in self.chances.items()
+        ]
+        header = [
+            "",
+            f"its own {self.samples} samples",
+            "fresh samples",
+            "plan for the stated values, fresh samples",
+        ]
         note = "A plan always does better on the samples that it was made for. More samples narrow the difference."
-        schedule = [schedule_table(self.plan, self.end_time, self._problem.time.unit if self._problem else "")] if self.plan else []
+        schedule = (
+            [schedule_table(self.plan, self.end_time, self._problem.time.unit if self._problem else "")]
+            if self.plan
+            else []
+        )
         return [*schedule, Table("Judgement", header[: 2 + len(judged)], rows, note)]

@@ -33,8 +33,12 @@ def classify(iterate: Iterate) -> dict[str, list[Arc]]:
         levels, sides = _levels_and_sides(iterate, name)
         if lever.control.max_change:
             ends = transcript.decisions.levels(name, iterate.columns)
-            ramp = np.abs(np.diff(ends, append=ends[-1]))[lever.first] > 0.999 * lever.control.max_change * np.diff(knots)
-        kinds = np.where(sides < 0, "lower", np.where(sides > 0, "upper", "interior" if curved else "singular")).astype(object)
+            ramp = np.abs(np.diff(ends, append=ends[-1]))[
+                lever.first
+            ] > 0.999 * lever.control.max_change * np.diff(knots)
+        kinds = np.where(
+            sides < 0, "lower", np.where(sides > 0, "upper", "interior" if curved else "singular")
+        ).astype(object)
         for side, first, last in _runs(sides):
             held = (riding | ramp if lever.control.max_change else riding)[first:last]
             if side == 0 and held.sum() > min(_SMEAR, (last - first) / 2):
@@ -43,7 +47,10 @@ def classify(iterate: Iterate) -> dict[str, list[Arc]]:
                 kinds[first:last][near] = "constraint"
         starts = knots[:-1][lasting]
         edges = [knots[0], *(starts[first] for _, first, _ in _runs(kinds[lasting])[1:]), knots[-1]]
-        arcs[name] = [Arc(run[0], float(a), float(b)) for run, a, b in zip(_runs(kinds[lasting]), edges, edges[1:], strict=False)]
+        arcs[name] = [
+            Arc(run[0], float(a), float(b))
+            for run, a, b in zip(_runs(kinds[lasting]), edges, edges[1:], strict=False)
+        ]
     return arcs
 
 
@@ -54,7 +61,9 @@ def switching_mesh(iterate: Iterate) -> Mesh | None:
     hamiltonian, structures = Hamiltonian(iterate), {}
     for index, (name, lever) in enumerate(decisions.levers.items()):
         if lever.control.free_form and not lever.control.max_change:
-            stretches = _stretches(iterate, name, mesh, hamiltonian.by_interval(hamiltonian.control_slopes[index]))
+            stretches = _stretches(
+                iterate, name, mesh, hamiltonian.by_interval(hamiltonian.control_slopes[index])
+            )
             free = np.isnan([level for _, level in stretches])
             if not free.all() and (lever.stepped or not free.any()):
                 structures[name] = stretches
@@ -74,18 +83,29 @@ def switching_mesh(iterate: Iterate) -> Mesh | None:
     moves[np.searchsorted(anchors, times), len(mesh.dials) + np.arange(len(times))] = 1
     # Beside a free arc the objective is nearly flat in a switch, which would wander if it were let.
     has_free_arc = any(np.isnan(level) for stretches in structures.values() for _, level in stretches)
-    leash = 3 * lengths[np.searchsorted(mesh.knots, times) - 1] if has_free_arc else np.full(len(times), np.inf)
+    leash = (
+        3 * lengths[np.searchsorted(mesh.knots, times) - 1] if has_free_arc else np.full(len(times), np.inf)
+    )
     switches = [
         Dial("switch", when, max(when - reach, knots[0]), min(when + reach, mesh.dials[0].upper))
         for when, reach in zip(times.tolist(), leash.tolist(), strict=True)
     ]
     middles = (knots[:-1] + knots[1:]) / 2
     held = {
-        name: np.array([level for _, level in stretches])[np.searchsorted([t for t, _ in stretches], middles) - 1]
+        name: np.array([level for _, level in stretches])[
+            np.searchsorted([t for t, _ in stretches], middles) - 1
+        ]
         for name, stretches in structures.items()
     }
     motion = np.column_stack([np.interp(knots, anchors, column) for column in moves.T])
-    return replace(mesh, knots=knots, motion=motion, anchored=np.isin(knots, anchors), dials=(*mesh.dials, *switches), held=held)
+    return replace(
+        mesh,
+        knots=knots,
+        motion=motion,
+        anchored=np.isin(knots, anchors),
+        dials=(*mesh.dials, *switches),
+        held=held,
+    )
 
 
 def _runs(values: Array) -> list[tuple[Any, int, int]]:
@@ -121,7 +141,9 @@ def _on_a_constraint(iterate: Iterate) -> Array:
     riding = np.zeros(len(transcript.mesh), bool)
     for rows, points in [*limits, *(peak[1:] for peak in transcript.peaks)]:
         slack = iterate.bounds.row_upper[rows] - iterate.stationarity.rows[rows]
-        riding[transcript.grid.interval[points[np.abs(iterate.multipliers[rows]) > np.maximum(slack, 1e-4)]]] = True
+        riding[
+            transcript.grid.interval[points[np.abs(iterate.multipliers[rows]) > np.maximum(slack, 1e-4)]]
+        ] = True
     return riding
 
 
@@ -136,21 +158,41 @@ def _stretches(iterate: Iterate, name: str, mesh: Mesh, slopes: Array) -> list[S
         start, end = knots[first], knots[last]
         before, after = (sides[k] if 0 <= k < len(sides) else 0 for k in (first - 1, last))
         before, after = before or -after, after or -before
-        is_smear = last - first <= _SMEAR + (not lever.stepped) and before and np.isfinite(control.upper - control.lower)
+        is_smear = (
+            last - first <= _SMEAR + (not lever.stepped)
+            and before
+            and np.isfinite(control.upper - control.lower)
+        )
         if side == 0 and is_smear:
             mean = levels[first:last] @ lengths[first:last] / (end - start)
             away = abs(mean - bound[before]) / (control.upper - control.lower) * (end - start)
             opens = end - away if before != after else (start + end - away) / 2
-            stretches += [(start, bound[before]), (opens, bound[-before]), *[(opens + away, bound[after])] * int(before == after)]
+            stretches += [
+                (start, bound[before]),
+                (opens, bound[-before]),
+                *[(opens + away, bound[after])] * int(before == after),
+            ]
         elif side == 0:
             stretches += _free_stretch(levels, knots, first, last, sides)
         else:
-            if 0 < first and sides[first - 1] == -side and mesh.anchored[first] and start not in (control.window or ()):
+            if (
+                0 < first
+                and sides[first - 1] == -side
+                and mesh.anchored[first]
+                and start not in (control.window or ())
+            ):
                 # The switch sits on an event by chance, so it is set free on the side that it leans to.
-                earlier = side * (slopes[first - 1, -1] / lengths[first - 1] + slopes[first, 0] / lengths[first]) < 0
+                earlier = (
+                    side * (slopes[first - 1, -1] / lengths[first - 1] + slopes[first, 0] / lengths[first])
+                    < 0
+                )
                 start += -lengths[first - 1] / 4 if earlier else lengths[first] / 4
             stretches.append((start, bound[side]))
-    stretches = [s for s, following in zip(stretches, [*stretches[1:], (knots[-1], 0)], strict=True) if following[0] > s[0]]
+    stretches = [
+        s
+        for s, following in zip(stretches, [*stretches[1:], (knots[-1], 0)], strict=True)
+        if following[0] > s[0]
+    ]
     stretches[0] = (knots[0], stretches[0][1])
     return [next(same) for _, same in groupby(stretches, key=lambda stretch: str(stretch[1]))]
 

@@ -49,7 +49,10 @@ def solve_apart(search: Search, recipe: Recipe) -> None:
         prices, starts, marginal, gap = market.allot()
         price = market.estimate()
     settings = (recipe, search.tolerance, search.seed, search.clock)
-    tasks = [(part, *settings, own, None, start) for part, own, start in zip(split.parts, prices, starts, strict=True)]
+    tasks = [
+        (part, *settings, own, None, start)
+        for part, own, start in zip(split.parts, prices, starts, strict=True)
+    ]
     answers = search.executor.map(_finish_part, tasks, "parts checked")
     if marginal is not None and None not in answers:
         # One part takes exactly what the others leave: the one at the margin or, failing that, the largest.
@@ -61,41 +64,89 @@ def solve_apart(search: Search, recipe: Recipe) -> None:
                 price = market.confined(-answer["prices"].get(_CAP, [-price])[0])
                 break
     solved = sum(answer is not None and answer["status"] == "optimal" for answer in answers)
-    search.record(recipe.name, "each part within its share", f"{solved} of {len(answers)} optimal", 0, sum(a["iterations"] for a in answers if a))
+    search.record(
+        recipe.name,
+        "each part within its share",
+        f"{solved} of {len(answers)} optimal",
+        0,
+        sum(a["iterations"] for a in answers if a),
+    )
     if None in answers and split.shared and search.clock.must_stop():
-        answers = [answer or {**start, "claimed": np.nan, "prices": {}, "size": (0, 0)} for answer, start in zip(answers, starts, strict=True)]
+        answers = [
+            answer or {**start, "claimed": np.nan, "prices": {}, "size": (0, 0)}
+            for answer, start in zip(answers, starts, strict=True)
+        ]
     if None in answers:
         return
-    schedules = {name: series for part, answer in zip(split.parts, answers, strict=True) for name, series in plan_of(part, answer).items()}
-    replay = search.replay(Plan({name: schedules[name] for name in search.problem.controls}, search.problem.time.end.upper))
+    schedules = {
+        name: series
+        for part, answer in zip(split.parts, answers, strict=True)
+        for name, series in plan_of(part, answer).items()
+    }
+    replay = search.replay(
+        Plan({name: schedules[name] for name in search.problem.controls}, search.problem.time.end.upper)
+    )
     if replay is None:
         return
     claimed = search.sign * (split.constant + sum(answer["claimed"] for answer in answers))
-    worth = {name: [search.sign * value for value in found] for answer in answers for name, found in answer["prices"].items() if name != _CAP}
+    worth = {
+        name: [search.sign * value for value in found]
+        for answer in answers
+        for name, found in answer["prices"].items()
+        if name != _CAP
+    }
     worth |= {split.shared: [-search.sign * split.sign * price + 0.0]} if split.shared else {}
     gap /= search.magnitude(replay)
-    doubt = "" if gap <= search.tolerance else f"another division of the budget may be up to {100 * gap:.2g}% better"
-    doubt = doubt if solved == len(answers) else f"{len(answers) - solved} parts were not solved to optimality"
+    doubt = (
+        ""
+        if gap <= search.tolerance
+        else f"another division of the budget may be up to {100 * gap:.2g}% better"
+    )
+    doubt = (
+        doubt if solved == len(answers) else f"{len(answers) - solved} parts were not solved to optimality"
+    )
     size = tuple(np.sum([answer["size"] for answer in answers], axis=0).tolist())
-    search.candidates.append(Candidate(replay, recipe.name, claimed if np.isfinite(claimed) else None, gap, doubt, prices=worth, size=size))
+    search.candidates.append(
+        Candidate(
+            replay,
+            recipe.name,
+            claimed if np.isfinite(claimed) else None,
+            gap,
+            doubt,
+            prices=worth,
+            size=size,
+        )
+    )
 
 
 def _opening(search: Search, recipe: Recipe, split: Separation) -> tuple[float, float]:
     """A first price and how far it may be out, from a few parts given their share of the budget."""
     sample = split.parts[:: max(len(split.parts) // _SAMPLE, 1)]
-    probes = [Search(part, search.tolerance, search.seed, search.clock, search.progress).probes for part in sample[:_SAMPLE]]
-    burden, spend = (sum(np.ptp([probe.replay.outcomes[key] for probe in found]) for found in probes) for key in (BURDEN, SPEND))
+    probes = [
+        Search(part, search.tolerance, search.seed, search.clock, search.progress).probes
+        for part in sample[:_SAMPLE]
+    ]
+    burden, spend = (
+        sum(np.ptp([probe.replay.outcomes[key] for probe in found]) for found in probes)
+        for key in (BURDEN, SPEND)
+    )
     price = float(burden / spend) if burden > 0 and spend > 0 else 1.0
     if len(sample) == len(split.parts):
         return price, 1.0
     sizes = np.abs(search.system.inputs(np.zeros(0))[0])
-    share = sum(sizes[search.system.position[name]] for part in sample for name in part.states) / (sizes.sum() or 1)
-    market = _Market(search, recipe, sample, split.budget * (share or len(sample) / len(split.parts)), rough=True)
+    share = sum(sizes[search.system.position[name]] for part in sample for name in part.states) / (
+        sizes.sum() or 1
+    )
+    market = _Market(
+        search, recipe, sample, split.budget * (share or len(sample) / len(split.parts)), rough=True
+    )
     return (market.estimate() or price, 0.12) if market.clear(price, 1.0) else (price, 1.0)
 
 
 class _Market:
-    def __init__(self, search: Search, recipe: Recipe, parts: list[Problem], budget: float, rough: bool = False):
+    def __init__(
+        self, search: Search, recipe: Recipe, parts: list[Problem], budget: float, rough: bool = False
+    ):
         self.search, self.recipe, self.parts, self.budget = search, recipe, parts, budget
         self.goal = search.tolerance * (30 if rough else 0.5)
         self.seen: list[_Responses] = []
@@ -105,7 +156,9 @@ class _Market:
         """The dearest price at which the parts overspend, and the cheapest at which they do not."""
         over = [found for found in self.seen if found.spends.sum() > self.budget]
         within = [found for found in self.seen if found.spends.sum() <= self.budget]
-        return max(over, key=lambda found: found.price, default=None), min(within, key=lambda found: found.price, default=None)
+        return max(over, key=lambda found: found.price, default=None), min(
+            within, key=lambda found: found.price, default=None
+        )
 
     def estimate(self) -> float:
         over, within = self.bracket
@@ -145,7 +198,12 @@ class _Market:
         over, within = self.bracket
         assert within
         if over is None:
-            return [within.price] * len(self.parts), within.plans, None, within.price * (self.budget - within.spends.sum())
+            return (
+                [within.price] * len(self.parts),
+                within.plans,
+                None,
+                within.price * (self.budget - within.spends.sum()),
+            )
         # The money left goes first to the parts that make the most of it.
         extra, gain = (over.spends - within.spends).clip(0), within.burdens - over.burdens
         divisor = np.where(extra > 0, extra, np.inf)
@@ -153,12 +211,21 @@ class _Market:
         left = self.budget - within.spends.sum() - (np.cumsum(extra[order]) - extra[order])
         shares = np.empty(len(extra))
         shares[order] = (left / divisor[order]).clip(0, 1)
-        bound = max(found.burdens.sum() + found.price * (found.spends.sum() - self.budget) for found in self.seen)
+        bound = max(
+            found.burdens.sum() + found.price * (found.spends.sum() - self.budget) for found in self.seen
+        )
         gap = max(float(within.burdens.sum() - shares @ gain - bound), 0.0)
         # A part that does the same at both prices does so at the estimate, which prices its own rules best.
         sides = [over if share > 0.5 else within for share in shares]
-        prices = [self.estimate() if same else side.price for side, same in zip(sides, self._unmoved(), strict=True)]
-        return prices, [side.plans[k] for k, side in enumerate(sides)], int(order[np.argmax(left <= extra[order])]), gap
+        prices = [
+            self.estimate() if same else side.price for side, same in zip(sides, self._unmoved(), strict=True)
+        ]
+        return (
+            prices,
+            [side.plans[k] for k, side in enumerate(sides)],
+            int(order[np.argmax(left <= extra[order])]),
+            gap,
+        )
 
     def _unmoved(self) -> Array:
         """The parts that spend alike at both ends of the bracket, and so at any price between."""
@@ -171,16 +238,25 @@ class _Market:
         search = self.search
         near = min(self.seen, key=lambda found: abs(found.price - prices[0]), default=None)
         asked = np.flatnonzero(~self._unmoved()).tolist()
-        tasks = [(self.parts[k], self.recipe, search.seed, prices, near and near.plans[k], search.clock) for k in asked]
+        tasks = [
+            (self.parts[k], self.recipe, search.seed, prices, near and near.plans[k], search.clock)
+            for k in asked
+        ]
         answers = search.executor.map(_respond, tasks, "parts priced")
         for index, price in enumerate(prices):
-            step, found = f"{len(asked)} parts at the price {price:.6g}", [answer[index] for answer in answers]
+            step, found = (
+                f"{len(asked)} parts at the price {price:.6g}",
+                [answer[index] for answer in answers],
+            )
             if None in found:
                 search.record(self.recipe.name, step, "a part found no plan")
                 return False
             spends, burdens = (near.spends.copy(), near.burdens.copy()) if near else np.zeros((2, len(asked)))
             spends[asked], burdens[asked] = ([answer[key] for answer in found] for key in ("spend", "burden"))
-            plans = {**dict(enumerate(near.plans if near else ())), **{k: answer["plan"] for k, answer in zip(asked, found, strict=True)}}
+            plans = {
+                **dict(enumerate(near.plans if near else ())),
+                **{k: answer["plan"] for k, answer in zip(asked, found, strict=True)},
+            }
             self.seen.append(_Responses(price, spends, burdens, list(plans.values())))
             ending = f"all spend {spends.sum():.8g} of {self.budget:.8g}"
             search.record(self.recipe.name, step, ending, 0, sum(answer["iterations"] for answer in found))
@@ -191,11 +267,17 @@ def _record(plan: Plan) -> dict[str, Any]:
     return plan_record(Plan({name: series for name, series in plan.items() if name != _PRICE}, plan.end))
 
 
-def _respond(part: Problem, recipe: Recipe, seed: int, prices: list[float], near: dict[str, Any] | None, clock: Clock) -> list[Any]:
+def _respond(
+    part: Problem, recipe: Recipe, seed: int, prices: list[float], near: dict[str, Any] | None, clock: Clock
+) -> list[Any]:
     """A part's best plan at each price. The price is a control held fixed, so one programme serves all."""
     unit = max(prices) or 1.0
-    objective = Objective(call("+", Name(BURDEN), call("*", Number(unit), Name(_PRICE), Name(SPEND))), maximize=False)
-    priced = replace(part, controls=Frozen({**part.controls, _PRICE: Control(1, 1, constant=True)}), objective=objective)
+    objective = Objective(
+        call("+", Name(BURDEN), call("*", Number(unit), Name(_PRICE), Name(SPEND))), maximize=False
+    )
+    priced = replace(
+        part, controls=Frozen({**part.controls, _PRICE: Control(1, 1, constant=True)}), objective=objective
+    )
     search = Search(priced, 1e-4, seed, clock, lambda _: None)
     optimiser = Optimiser(search, recipe, quiet=True)
     transcript = first_transcript(optimiser, widest_dials(search.system), search.probes)
@@ -210,19 +292,41 @@ def _respond(part: Problem, recipe: Recipe, seed: int, prices: list[float], near
         bounds.lower[place] = bounds.upper[place] = price / unit
         iterate = optimiser.from_point(transcript, bounds, start, "")
         if not iterate.usable and not clock.must_stop():
-            iterate = optimiser.from_point(transcript, bounds, Point(transcript.start_from(search.probes[1].guess)), "")
-        totals = transcript.ledger.function(transcript.measures.at(iterate.raw_columns), transcript.program.parameters)[0]
+            iterate = optimiser.from_point(
+                transcript, bounds, Point(transcript.start_from(search.probes[1].guess)), ""
+            )
+        totals = transcript.ledger.function(
+            transcript.measures.at(iterate.raw_columns), transcript.program.parameters
+        )[0]
         outcomes = dict(zip(part.outcomes, totals.nonzeros(), strict=True))
-        answer = {"spend": outcomes[SPEND], "burden": outcomes[BURDEN], "iterations": iterate.point.iterations}
+        answer = {
+            "spend": outcomes[SPEND],
+            "burden": outcomes[BURDEN],
+            "iterations": iterate.point.iterations,
+        }
         answers.append({**answer, "plan": _record(iterate.guess.plan)} if iterate.usable else None)
         start = Point(iterate.point.variables, near=True) if iterate.usable else start
     return answers
 
 
-def _finish_part(part: Problem, recipe: Recipe, tolerance: float, seed: int, clock: Clock, price: float, cap: float | None, near: Any) -> Any:
+def _finish_part(
+    part: Problem,
+    recipe: Recipe,
+    tolerance: float,
+    seed: int,
+    clock: Clock,
+    price: float,
+    cap: float | None,
+    near: Any,
+) -> Any:
     """A part solved and replayed in full, paying a price for what it spends or keeping within a cap."""
     if price:
-        part = replace(part, objective=Objective(call("+", Name(BURDEN), call("*", Number(price), Name(SPEND))), maximize=False))
+        part = replace(
+            part,
+            objective=Objective(
+                call("+", Name(BURDEN), call("*", Number(price), Name(SPEND))), maximize=False
+            ),
+        )
     if cap is not None:
         rule = Constraint(Name(SPEND), "<=", Number(cap), "", at_all_times=False)
         part = replace(part, constraints=Frozen({**part.constraints, _CAP: rule}))
@@ -240,4 +344,12 @@ def _finish_part(part: Problem, recipe: Recipe, tolerance: float, seed: int, clo
     spend = best.replay.outcomes[SPEND]
     claimed = (best.replay.objective if best.claimed is None else best.claimed) - price * spend
     iterations = sum(attempt.iterations for attempt in search.attempts)
-    return {**_record(best.replay.plan), "status": search.status(best), "claimed": claimed, "spend": spend, "prices": best.prices, "size": best.size, "iterations": iterations}
+    return {
+        **_record(best.replay.plan),
+        "status": search.status(best),
+        "claimed": claimed,
+        "spend": spend,
+        "prices": best.prices,
+        "size": best.size,
+        "iterations": iterations,
+    }

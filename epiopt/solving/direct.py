@@ -61,9 +61,7 @@ def complete(optimiser: Optimiser, iterate: Iterate) -> Candidate | None:
     return candidate and sharpened(optimiser, candidate)
 
 
-def first_transcript(
-    optimiser: Optimiser, dials: tuple[Dial, ...], probes: list[Probe]
-) -> Transcript:
+def first_transcript(optimiser: Optimiser, dials: tuple[Dial, ...], probes: list[Probe]) -> Transcript:
     search, recipe = optimiser.search, optimiser.recipe
     replays = [probe.replay for probe in probes if probe.sound] or [probe.replay for probe in probes]
     free_form = any(control.free_form for control in search.problem.controls.values())
@@ -74,7 +72,9 @@ def first_transcript(
     if search.known_knots and not any(dial.lower < dial.upper for dial in dials):
         mesh = skeleton(search.system, dials).with_knots(np.array(search.known_knots))
     scales = derive_scales(search.system, replays)
-    return optimiser.transcribe(mesh, scales, Adjustments(crests=crests(replays[0]), persistence=persistence_model(replays, scales)))
+    return optimiser.transcribe(
+        mesh, scales, Adjustments(crests=crests(replays[0]), persistence=persistence_model(replays, scales))
+    )
 
 
 def _cell_merit(optimiser: Optimiser, dials: tuple[Dial, ...]) -> float:
@@ -99,16 +99,29 @@ def _from_starts(
     # Workers that were asked for take the first starts, each building the same programme for itself.
     points = []
     if search.executor.is_remote and not search.hints:
-        task = (search.problem, optimiser.recipe, search.tolerance, search.seed, transcript.mesh.dials, search.clock)
-        points = search.executor.map(_start_apart, [(*task, k) for k in range(min(wanted, len(probes)))], "starts")
+        task = (
+            search.problem,
+            optimiser.recipe,
+            search.tolerance,
+            search.seed,
+            transcript.mesh.dials,
+            search.clock,
+        )
+        points = search.executor.map(
+            _start_apart, [(*task, k) for k in range(min(wanted, len(probes)))], "starts"
+        )
     for probe in islice(chain(probes, prober.extras()), wanted + _EXTRA_STARTS * (wanted > 1) + 1):
         step = f"start: {probe.label}"
         if len(iterates) < len(points):
-            iterates.append(optimiser.adopt(transcript, transcript.program.bounds, _point(points[len(iterates)]), step))
+            iterates.append(
+                optimiser.adopt(transcript, transcript.program.bounds, _point(points[len(iterates)]), step)
+            )
         elif search.clock.must_stop():
             break
         else:
-            iterates.append(optimiser.from_guess(transcript, probe.guess, step, near=search.known_knots is not None))
+            iterates.append(
+                optimiser.from_guess(transcript, probe.guess, step, near=search.known_knots is not None)
+            )
         usable = [iterate for iterate in iterates if iterate.usable]
         hopeless = all(i.point.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) for i in iterates)
         agreed = len(_distinct(usable)) == 1 and len(usable) >= min(wanted, 2)
@@ -119,7 +132,15 @@ def _from_starts(
     return iterates
 
 
-def _start_apart(problem: Problem, recipe: Recipe, tolerance: float, seed: int, dials: tuple[Dial, ...], clock: Clock, index: int) -> Any:
+def _start_apart(
+    problem: Problem,
+    recipe: Recipe,
+    tolerance: float,
+    seed: int,
+    dials: tuple[Dial, ...],
+    clock: Clock,
+    index: int,
+) -> Any:
     search = Search(problem, tolerance, seed, clock, lambda _: None)
     optimiser, probes = Optimiser(search, recipe), Prober(search.system, dials, seed).standard()
     point = optimiser.from_guess(first_transcript(optimiser, dials, probes), probes[index].guess, "").point

@@ -45,7 +45,12 @@ class Workers:
 
 
 class Executor:
-    def __init__(self, workers: Workers | None = None, progress: Callable[[str], None] | None = None, clock: Clock | None = None) -> None:
+    def __init__(
+        self,
+        workers: Workers | None = None,
+        progress: Callable[[str], None] | None = None,
+        clock: Clock | None = None,
+    ) -> None:
         self.clock = clock or Clock()
         self.workers, self.progress = workers or Workers(), progress or (lambda _: None)
         jobs = self.workers.jobs
@@ -76,7 +81,9 @@ class Executor:
             self.progress(f"{len(results)} of {len(tasks)} {what}")
         return [results[index] for index in range(len(tasks))]
 
-    def _run(self, function: Callable[..., Any], tasks: Sequence[Task], pending: list[int]) -> Iterator[tuple[int, str]]:
+    def _run(
+        self, function: Callable[..., Any], tasks: Sequence[Task], pending: list[int]
+    ) -> Iterator[tuple[int, str]]:
         while pending and not self.is_remote:
             started, index = time.monotonic(), pending.pop(0)
             yield index, _perform(function, tasks[index])
@@ -84,7 +91,9 @@ class Executor:
         if not pending:
             return
         self._pool = self._pool or (self._cluster() if self.workers.scheduler else self._processes())
-        futures = {self._pool.submit(_perform_sealed, _sealed(function, tasks[index])): index for index in pending}
+        futures = {
+            self._pool.submit(_perform_sealed, _sealed(function, tasks[index])): index for index in pending
+        }
         while futures and not self.clock.interrupted:
             for future in wait(futures, timeout=0.2, return_when=FIRST_COMPLETED).done:
                 yield futures.pop(future), future.result()
@@ -95,7 +104,9 @@ class Executor:
     def _processes(self) -> Any:
         from loky import ProcessPoolExecutor
 
-        pool = ProcessPoolExecutor(self.jobs, initializer=_ignore_interrupts, env={"OPENBLAS_NUM_THREADS": "1"})
+        pool = ProcessPoolExecutor(
+            self.jobs, initializer=_ignore_interrupts, env={"OPENBLAS_NUM_THREADS": "1"}
+        )
         self._cleanup.callback(pool.shutdown, kill_workers=True)
         return pool
 
@@ -103,12 +114,20 @@ class Executor:
         try:
             from distributed import Client
         except ImportError:
-            raise InputError("needs Dask", "Install epiopt with its extra: pip install '.[cluster]'.", "--scheduler") from None
+            raise InputError(
+                "needs Dask", "Install epiopt with its extra: pip install '.[cluster]'.", "--scheduler"
+            ) from None
         try:
-            client = self._cleanup.enter_context(Client(self.workers.scheduler, timeout=10, set_as_default=False))
+            client = self._cleanup.enter_context(
+                Client(self.workers.scheduler, timeout=10, set_as_default=False)
+            )
         except (OSError, ValueError, ImportError):
             cause = f"no Dask scheduler answers at {self.workers.scheduler}"
-            raise InputError(cause, "Start one with 'dask scheduler', and workers with 'dask worker ADDRESS'.", "--scheduler") from None
+            raise InputError(
+                cause,
+                "Start one with 'dask scheduler', and workers with 'dask worker ADDRESS'.",
+                "--scheduler",
+            ) from None
         if not client.nthreads():
             self.progress("waiting for a Dask worker to join")
         return client.get_executor(pure=False)
@@ -116,8 +135,14 @@ class Executor:
     def _part(self, function: Callable[..., Any], task: Task) -> Path | None:
         if self.parts is None:
             return None
-        arguments = [argument.hash if isinstance(argument, Problem) else plain(argument) for argument in task if not isinstance(argument, Clock)]
-        key = json.dumps([function.__module__, function.__name__, arguments, installed_versions()], default=str)
+        arguments = [
+            argument.hash if isinstance(argument, Problem) else plain(argument)
+            for argument in task
+            if not isinstance(argument, Clock)
+        ]
+        key = json.dumps(
+            [function.__module__, function.__name__, arguments, installed_versions()], default=str
+        )
         return self.parts / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
 
 

@@ -16,7 +16,9 @@ _SWITCHING_DEGREE = 5
 _SWITCHING_ACCURACY = 5e-8
 
 
-def finish(optimiser: Optimiser, iterate: Iterate, accuracy: float | None = None, settled: bool = False) -> Candidate | None:
+def finish(
+    optimiser: Optimiser, iterate: Iterate, accuracy: float | None = None, settled: bool = False
+) -> Candidate | None:
     search = optimiser.search
     candidate = refined(optimiser, iterate, accuracy or search.tolerance / 10, settled)
     final = candidate and candidate.state
@@ -24,8 +26,12 @@ def finish(optimiser: Optimiser, iterate: Iterate, accuracy: float | None = None
         candidate.principle = Hamiltonian(final).report(search.magnitude(candidate.replay))
         # Without exact switching times, a smeared switch would pass for an arc.
         candidate.arcs = classify(final) if optimiser.recipe.arcs else {}
-        candidate.is_global = final.program.is_linear and not final.transcript.adjustments.crests and search.timing_cells < 2
-        if not (candidate.principle.holds or candidate.doubt or search.problem.time.step or optimiser.keep_levels):
+        candidate.is_global = (
+            final.program.is_linear and not final.transcript.adjustments.crests and search.timing_cells < 2
+        )
+        if not (
+            candidate.principle.holds or candidate.doubt or search.problem.time.step or optimiser.keep_levels
+        ):
             candidate.doubt = "the maximum principle fails, so a plan that switches faster may do better"
     return candidate
 
@@ -49,6 +55,8 @@ def sharpened(optimiser: Optimiser, candidate: Candidate) -> Candidate:
     # On a mesh that never settled, only a structure with no free arc left can speak for itself.
     if candidate.doubt and not bang_bang:
         sharp.doubt = candidate.doubt
-    loss = search.sign * (sharp.replay.objective - candidate.replay.objective) / search.magnitude(sharp.replay)
+    loss = (
+        search.sign * (sharp.replay.objective - candidate.replay.objective) / search.magnitude(sharp.replay)
+    )
     sharp.is_global = candidate.is_global
     return sharp if loss <= search.tolerance / 10 else candidate

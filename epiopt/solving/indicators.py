@@ -123,7 +123,9 @@ def coarse_controls(iterate: Iterate, mesh: Mesh) -> Array:
     lengths, changes, wishes = np.diff(mesh.knots), np.zeros(len(mesh)), np.zeros(len(mesh))
     for index, (name, lever) in enumerate(transcript.decisions.levers.items()):
         places = iterate.program.positions(lever.variables)
-        if not lever.control.free_form or (lever.control.levels and np.all(iterate.bounds.lower[places] == iterate.bounds.upper[places])):
+        if not lever.control.free_form or (
+            lever.control.levels and np.all(iterate.bounds.lower[places] == iterate.bounds.upper[places])
+        ):
             continue
         size = transcript.scales.controls[index]
         levels = transcript.decisions.levels(name, iterate.columns)

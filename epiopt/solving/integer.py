@@ -42,7 +42,9 @@ def choose_levels(optimiser: Optimiser, iterate: Iterate) -> Candidate | None:
         tree.offer(sharp)
     bound = max(tree.explore(floor), floor)
     if tree.best is None:
-        search.record(optimiser.recipe.name, "branch and bound", "no choice of levels is feasible", 0, tree.iterations)
+        search.record(
+            optimiser.recipe.name, "branch and bound", "no choice of levels is feasible", 0, tree.iterations
+        )
         return None
     best, controls = tree.best, search.problem.controls.values()
     # The tree covers one mesh and one order of events. Beyond those only the relaxed bound holds.
@@ -60,13 +62,24 @@ def choose_levels(optimiser: Optimiser, iterate: Iterate) -> Candidate | None:
         best.principle = None
         best.prices = {} if all(control.levels for control in controls) else best.prices
     ending = f"{tree.nodes} nodes, gap {gap:.1e}"
-    search.record(optimiser.recipe.name, "branch and bound", ending, len(tree.transcript.mesh), tree.iterations, best.claimed)
+    search.record(
+        optimiser.recipe.name,
+        "branch and bound",
+        ending,
+        len(tree.transcript.mesh),
+        tree.iterations,
+        best.claimed,
+    )
     return best
 
 
 class _Tree:
     def __init__(self, optimiser: Optimiser, root: Iterate) -> None:
-        self.optimiser, self.search, self.transcript = replace(optimiser, quiet=True), optimiser.search, root.transcript
+        self.optimiser, self.search, self.transcript = (
+            replace(optimiser, quiet=True),
+            optimiser.search,
+            root.transcript,
+        )
         self.root, choices = root, root.transcript.decisions.choices
         self.places = np.concatenate([root.program.positions(forms) for forms, _ in choices])
         self.levels = [levels / weight for forms, levels in choices for weight in forms.weights]
@@ -79,7 +92,10 @@ class _Tree:
         self.tried: set[bytes] = set()
 
     def offer(self, candidate: Candidate) -> None:
-        if self.best is None or self.search.sign * (candidate.replay.objective - self.best.replay.objective) < 0:
+        if (
+            self.best is None
+            or self.search.sign * (candidate.replay.objective - self.best.replay.objective) < 0
+        ):
             self.best = candidate
 
     @property
@@ -166,7 +182,11 @@ class _Tree:
         self.tried.add(levels.tobytes())
         iterate = self._solve(levels, levels, start)
         if not iterate.usable or self.search.sign * iterate.objective >= self.cutoff + 1e-300:
-            if iterate.usable and self.best and self.search.sign * (iterate.objective - self.best.replay.objective) >= 0:
+            if (
+                iterate.usable
+                and self.best
+                and self.search.sign * (iterate.objective - self.best.replay.objective) >= 0
+            ):
                 return True
         leaf = finish(replace(self.optimiser, keep_levels=True), iterate) if iterate.usable else None
         if leaf is None or not leaf.replay.feasible or faults(self.search.problem, leaf.replay.plan):
@@ -179,7 +199,9 @@ class _Tree:
         found = []
         for value, levels in zip(values, self.levels, strict=True):
             hair = 1e-6 * np.ptp(levels)
-            place = np.searchsorted(levels, value - hair) if side else np.searchsorted(levels, value + hair) - 1
+            place = (
+                np.searchsorted(levels, value - hair) if side else np.searchsorted(levels, value + hair) - 1
+            )
             found.append(levels[np.clip(place, 0, len(levels) - 1)])
         return np.array(found)
 

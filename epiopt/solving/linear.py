@@ -31,12 +31,18 @@ _CLOSED = 1e-8
 
 
 def solve_linearly(search: Search, recipe: Recipe) -> None:
-    refuse_features(search.system, recipe, ("step", "free end", "campaigns", "levels", "counts", "free-form", "persistence"))
+    refuse_features(
+        search.system,
+        recipe,
+        ("step", "free end", "campaigns", "levels", "counts", "free-form", "persistence"),
+    )
     problem, replays = search.problem, [probe.replay for probe in search.probes]
     mesh = skeleton(search.system, widest_dials(search.system))
     linear = Linearisation(search.system, mesh.knots)
     ledger = ledger_for(linear.system, mesh.knots[-1])
-    if crests(replays[0]) or not ca.is_linear(ca.vertcat(ledger.objective, ledger.left - ledger.right), ledger.symbols):
+    if crests(replays[0]) or not ca.is_linear(
+        ca.vertcat(ledger.objective, ledger.left - ledger.right), ledger.symbols
+    ):
         cause = "the objective or a constraint is not linear in the totals"
         raise Refusal(cause, "Use --solver auto.", "objective", problem.origin)
     scales = derive_scales(search.system, replays)
@@ -45,7 +51,9 @@ def solve_linearly(search: Search, recipe: Recipe) -> None:
     best = None
     for round_number in range(1 + _CORRECTIONS * recipe.correct):
         transcript = Transcript(linear.system, mesh, exact(maps), scales, adjustments)
-        iterate = _solve(search, recipe, transcript, "corrected by the replay" if round_number else "linear programme")
+        iterate = _solve(
+            search, recipe, transcript, "corrected by the replay" if round_number else "linear programme"
+        )
         if not (iterate.usable and iterate.replay):
             break
         if best is None or _gap(iterate) < _gap(best):
@@ -62,7 +70,11 @@ def solve_linearly(search: Search, recipe: Recipe) -> None:
 def exported(transcript: Transcript) -> dict[str, str]:
     """The programme as LP and MPS text, in the user's names and units."""
     model, texts = PyomoModel(transcript, scaled=False).model, {}
-    names = [*transcript.system.problem.states, *transcript.system.problem.controls, *transcript.system.problem.constraints]
+    names = [
+        *transcript.system.problem.states,
+        *transcript.system.problem.controls,
+        *transcript.system.problem.constraints,
+    ]
     with tempfile.TemporaryDirectory() as folder:
         for path in (Path(folder, f"programme.{suffix}") for suffix in ("lp", "mps")):
             # Both formats know ASCII names only.
@@ -83,7 +95,10 @@ def _solve(search: Search, recipe: Recipe, transcript: Transcript, step: str) ->
 
 def _gap(iterate: Iterate) -> float:
     assert iterate.replay
-    return max(iterate.replay.violation, abs(iterate.objective - iterate.replay.objective) / iterate.search.magnitude(iterate.replay))
+    return max(
+        iterate.replay.violation,
+        abs(iterate.objective - iterate.replay.objective) / iterate.search.magnitude(iterate.replay),
+    )
 
 
 def _matched(maps: Array, replay: Replay, knots: Array) -> Array:

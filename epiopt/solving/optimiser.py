@@ -60,12 +60,16 @@ class Optimiser:
     def run_backend(self, transcript: Transcript, bounds: Bounds, start: Point) -> Point:
         recipe, program, must_stop = self.recipe, transcript.program, self.search.clock.must_stop
         if recipe.method == "pyomo":
-            mirror = transcript.views.get("pyomo") or transcript.views.setdefault("pyomo", _pyomo_mirror(transcript))
+            mirror = transcript.views.get("pyomo") or transcript.views.setdefault(
+                "pyomo", _pyomo_mirror(transcript)
+            )
             point: Point = mirror.solve(bounds, start, recipe.options, must_stop)
             return point
         if recipe.backend == "ipopt" and recipe.method != "single-shooting":
             return ipopt.solve(program.nlp, bounds, start, recipe.options, must_stop)
-        condensed = transcript.views.get("condensed") or transcript.views.setdefault("condensed", Condensed(transcript))
+        condensed = transcript.views.get("condensed") or transcript.views.setdefault(
+            "condensed", Condensed(transcript)
+        )
         bounds, start = condensed.narrow(bounds, start)
         if recipe.backend == "ipopt":
             return condensed.widen(ipopt.solve(condensed.nlp, bounds, start, recipe.options, must_stop))
@@ -73,7 +77,9 @@ class Optimiser:
 
         levers = transcript.decisions.levers.values()
         schedules = [np.searchsorted(condensed.kept, program.positions(lever.variables)) for lever in levers]
-        return condensed.widen(penalty.solve(recipe.backend, condensed.nlp, bounds, start, recipe.options, must_stop, schedules))
+        return condensed.widen(
+            penalty.solve(recipe.backend, condensed.nlp, bounds, start, recipe.options, must_stop, schedules)
+        )
 
 
 def _pyomo_mirror(transcript: Transcript) -> Any:

@@ -114,9 +114,7 @@ class Prober:
                 break
             gentleness = 1.0 if until > end.lower else 4.0**-retreat
             try:
-                probe = Probe(
-                    label, self._replay(self._plan(shares, gentleness, until))
-                )
+                probe = Probe(label, self._replay(self._plan(shares, gentleness, until)))
             except BlowUp as failure:
                 self.first_failure = self.first_failure or failure
                 continue
@@ -128,7 +126,11 @@ class Prober:
     def _replay(self, plan: Plan) -> Replay:
         # The points of a frontier share a system, and so these runs.
         key = ("probe", *plan.values(), plan.end, *plan.intervals.values())
-        return Replay(self.system, plan, trajectory=self.system.built(key, lambda: run(self.system, plan, tolerance=ROUGH)))
+        return Replay(
+            self.system,
+            plan,
+            trajectory=self.system.built(key, lambda: run(self.system, plan, tolerance=ROUGH)),
+        )
 
     def _plan(self, shares: Array | None, gentleness: float, end: float) -> Plan:
         problem, time = self.system.problem, self.system.problem.time

@@ -94,7 +94,9 @@ class _Step:
             self._resolve_states(replay, error, magnitude)
             marked = coarse_controls(iterate, self.mesh)
             # More variables do not help a method that could not settle those it has.
-            worth_it = optimiser.recipe.backend == "ipopt" or iterate.stationarity.gap < 100 * search.tolerance
+            worth_it = (
+                optimiser.recipe.backend == "ipopt" or iterate.stationarity.gap < 100 * search.tolerance
+            )
             if gain > search.tolerance / 4 and marked.any() and worth_it:
                 self.splits_controls = True
                 eagerness = np.clip(np.sqrt(gain / search.tolerance), 2, 4) if np.isfinite(gain) else 2
@@ -133,7 +135,9 @@ class _Step:
             # The stand-in gives the right slopes, and so the right optimum, only at its own centre.
             moved = np.abs(replay.final_levels - adjustments.persistence[: system.nu]) / self.scales.controls
             if moved.max(initial=0) > self.accuracy * 10:
-                self.adjustments = replace(self.adjustments, persistence=persistence_model([replay], self.scales))
+                self.adjustments = replace(
+                    self.adjustments, persistence=persistence_model([replay], self.scales)
+                )
                 self.reasons.append("threshold re-centred")
         if adjustments.crests:
             self.adjustments = replace(self.adjustments, crests=crests(replay))

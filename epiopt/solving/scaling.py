@@ -116,12 +116,17 @@ def persistence_model(replays: list[Replay], scales: Scales) -> Array | None:
     system, kinds = replays[0].system, [measure.kind for measure in replays[0].ledger.measures]
     if "persistence" not in kinds:
         return None
-    persistence, ordered = persistence_of(system), sorted(replays, key=lambda replay: replay.measures[kinds.index("persistence")])
+    persistence, ordered = (
+        persistence_of(system),
+        sorted(replays, key=lambda replay: replay.measures[kinds.index("persistence")]),
+    )
     strong, weak = ordered[0].final_levels, ordered[-1].final_levels
     for _ in range(6 if len(replays) > 1 else 0):
         middle = (strong + weak) / 2
         strong, weak = (middle, weak) if persistence(middle, NO_PARAMETERS) <= 1 else (strong, middle)
-    return persistence.local_model(strong, np.minimum(scales.controls, np.abs(strong) + 0.01 * scales.controls))
+    return persistence.local_model(
+        strong, np.minimum(scales.controls, np.abs(strong) + 0.01 * scales.controls)
+    )
 
 
 def _progress(replay: Replay) -> Array:

@@ -39,10 +39,14 @@ class Separation:
 
 def separate(problem: Problem) -> Separation:
     if problem.time.end.free or problem.time.settled or any(c.interval for c in problem.campaigns.values()):
-        raise Refusal("parts cannot be solved apart when they share a free time or a settled start", _HINT, "time")
+        raise Refusal(
+            "parts cannot be solved apart when they share a free time or a settled start", _HINT, "time"
+        )
     splitter = _Splitter(problem)
     assert problem.objective
-    burdens = splitter.split(call("*", Number(problem.objective.sign), problem.objective.expression), "objective")
+    burdens = splitter.split(
+        call("*", Number(problem.objective.sign), problem.objective.expression), "objective"
+    )
     local: dict[str, dict[str, Any]] = {part: {} for part in splitter.parts}
     shared, spends, sign = None, {}, 1.0
     for name, rule in problem.constraints.items():
@@ -50,10 +54,14 @@ def separate(problem: Problem) -> Separation:
         if len(owners) <= 1:
             local[next(iter(owners), splitter.parts[0])][name] = rule
         elif shared or rule.at_all_times or rule.every or rule.relation == "==":
-            raise Refusal("the parts may share one cap on a total, and nothing else", _HINT, f"constraints.{name}")
+            raise Refusal(
+                "the parts may share one cap on a total, and nothing else", _HINT, f"constraints.{name}"
+            )
         else:
             shared, sign = name, -1.0 if rule.relation == ">=" else 1.0
-            spends = splitter.split(call("*", Number(sign), call("+", rule.left, call("neg", rule.right))), f"constraints.{name}")
+            spends = splitter.split(
+                call("*", Number(sign), call("+", rule.left, call("neg", rule.right))), f"constraints.{name}"
+            )
     if len(splitter.parts) < 2:
         raise Refusal("the model does not fall into independent parts", _HINT, "states")
 
@@ -62,7 +70,9 @@ def separate(problem: Problem) -> Separation:
 
     members = splitter.members()
     parts = [
-        _part(problem, members[part], {BURDEN: burdens.get(part, []), SPEND: spends.get(part, [])}, local[part])
+        _part(
+            problem, members[part], {BURDEN: burdens.get(part, []), SPEND: spends.get(part, [])}, local[part]
+        )
         for part in splitter.parts
     ]
     return Separation(parts, shared, -fixed(spends), sign, fixed(burdens))
@@ -72,7 +82,9 @@ class _Splitter:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.formulas = {**problem.running, **problem.outcomes}
-        self.roots: dict[str, frozenset[str]] = {name: frozenset([name]) for name in (*problem.states, *problem.controls, *problem.campaigns)}
+        self.roots: dict[str, frozenset[str]] = {
+            name: frozenset([name]) for name in (*problem.states, *problem.controls, *problem.campaigns)
+        }
         self.sets = DisjointSet(self.roots)
         for name in problem.running:
             self._roots(Name(name))
@@ -121,29 +133,46 @@ class _Splitter:
                     terms.setdefault(owner, []).extend(found)
             return terms
         varying = [k for k, argument in enumerate(arguments) if self.owners(argument)]
-        if len(varying) != 1 or not (function in ("*", "neg") or (function in ("/", "integral", "final", "at") and varying == [0])):
+        if len(varying) != 1 or not (
+            function in ("*", "neg") or (function in ("/", "integral", "final", "at") and varying == [0])
+        ):
             raise Refusal(f"'{written(expression)[:80]}' is not a sum over the parts", _HINT, key)
         place = varying[0]
         inner = self.split(arguments[place], key)
         if None in inner and function in TOTALS:
             inner.setdefault(self.parts[0], []).extend(inner.pop(None))
-        return {owner: [Call(function, (*arguments[:place], call("+", *found), *arguments[place + 1 :]))] for owner, found in inner.items()}
+        return {
+            owner: [Call(function, (*arguments[:place], call("+", *found), *arguments[place + 1 :]))]
+            for owner, found in inner.items()
+        }
 
 
 def _has_totals(expression: Expression, formulas: Mapping[str, Expression]) -> bool:
     if isinstance(expression, Name):
         return expression.name in formulas and _has_totals(formulas[expression.name], formulas)
-    return isinstance(expression, Call) and (expression.function in TOTALS or any(_has_totals(a, formulas) for a in expression.arguments))
+    return isinstance(expression, Call) and (
+        expression.function in TOTALS or any(_has_totals(a, formulas) for a in expression.arguments)
+    )
 
 
-def _part(problem: Problem, members: set[str], shares: dict[str, list[Expression]], constraints: dict[str, Any]) -> Problem:
+def _part(
+    problem: Problem, members: set[str], shares: dict[str, list[Expression]], constraints: dict[str, Any]
+) -> Problem:
     def only(table: Mapping[str, Any], keep: Callable[[str], bool] = members.__contains__) -> Frozen[Any]:
         return Frozen({name: table[name] for name in filter(keep, table)})
 
     outcomes = {name: call("+", Number(0), *terms) for name, terms in shares.items()}
-    flows = only(problem.flows, lambda name: not members.isdisjoint((*problem.flows[name].sources, *problem.flows[name].shares)))
+    flows = only(
+        problem.flows,
+        lambda name: not members.isdisjoint((*problem.flows[name].sources, *problem.flows[name].shares)),
+    )
     movements = [*flows.values(), *(campaign.flow for campaign in only(problem.campaigns).values())]
-    pending = [*outcomes.values(), *only(problem.states).values(), *only(problem.derivatives).values(), *map(Name, flows)]
+    pending = [
+        *outcomes.values(),
+        *only(problem.states).values(),
+        *only(problem.derivatives).values(),
+        *map(Name, flows),
+    ]
     pending += [side for rule in constraints.values() for side in (rule.left, rule.right)]
     pending += [formula for flow in movements for formula in (flow.amount, *flow.shares.values())]
     needed: set[str] = set()
@@ -154,9 +183,17 @@ def _part(problem: Problem, members: set[str], shares: dict[str, list[Expression
             pending += problem.series[name].values if name in problem.series else ()
     return replace(
         problem,
-        **{table: only(getattr(problem, table)) for table in ("states", "controls", "campaigns", "derivatives")},
-        **{table: only(getattr(problem, table), needed.__contains__) for table in ("values", "series", "running")},
-        **dict.fromkeys(("constants", "paths", "units", "groups", "ranges", "distributions", "sections"), Frozen()),
+        **{
+            table: only(getattr(problem, table))
+            for table in ("states", "controls", "campaigns", "derivatives")
+        },
+        **{
+            table: only(getattr(problem, table), needed.__contains__)
+            for table in ("values", "series", "running")
+        },
+        **dict.fromkeys(
+            ("constants", "paths", "units", "groups", "ranges", "distributions", "sections"), Frozen()
+        ),
         flows=flows,
         outcomes=Frozen({**only(problem.outcomes, needed.__contains__), **outcomes}),
         objective=Objective(Name(BURDEN), maximize=False),

@@ -11,7 +11,16 @@ _systems: dict[tuple[str, ...], System] = {}
 
 def shared_system(problem: Problem, free: Sequence[str] = ()) -> System:
     # The hash ignores order, on which the layout of a system's vectors depends.
-    key = (problem.hash, *free, "", *problem.states, *problem.controls, *problem.series, *problem.outcomes, *problem.constraints)
+    key = (
+        problem.hash,
+        *free,
+        "",
+        *problem.states,
+        *problem.controls,
+        *problem.series,
+        *problem.outcomes,
+        *problem.constraints,
+    )
     _systems[key] = _systems.pop(key, None) or System(problem, free)
     if len(_systems) > _MOST:
         del _systems[next(iter(_systems))]

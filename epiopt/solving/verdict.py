@@ -12,7 +12,9 @@ from epiopt.solving.recipe import Recipe
 from epiopt.solving.search import Candidate, Search, crosses_a_jump
 
 
-def conclude(search: Search, recipe: Recipe, infeasibility: Infeasibility | None, with_baseline: bool = True) -> Solution:
+def conclude(
+    search: Search, recipe: Recipe, infeasibility: Infeasibility | None, with_baseline: bool = True
+) -> Solution:
     best = search.best()
     if best is None:
         return Solution(
@@ -45,7 +47,9 @@ def solution_of(search: Search, candidate: Candidate, with_baseline: bool = True
         maximum_principle=candidate.principle,
         integer=candidate.integer,
         _exports=candidate.exports,
-        **describe_run(replay, baseline_replay(search.system, replay.plan) if with_baseline else None, candidate.prices),
+        **describe_run(
+            replay, baseline_replay(search.system, replay.plan) if with_baseline else None, candidate.prices
+        ),
         **_circumstances(search, candidate.recipe, candidate.size),
     )
 
@@ -93,7 +97,9 @@ def _explain_infeasible(infeasibility: Infeasibility) -> str:
         if conflict.move is not None:
             extreme = "least" if conflict.move > 0 else "most"
             rest = [name for name in names if name != f"'{conflict.constraint}'"]
-            others = f"{rest[0]} allows" if len(rest) == 1 else f"the {'others' if rest else 'controls'} allow"
+            others = (
+                f"{rest[0]} allows" if len(rest) == 1 else f"the {'others' if rest else 'controls'} allow"
+            )
             sentences.append(
                 f"'{conflict.constraint}' ({conflict.rule}) would have to move by {formatted(conflict.move, 4)}:"
                 f" {formatted(conflict.reachable, 4)} is the {extreme} that {others}."

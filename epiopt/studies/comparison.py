@@ -48,26 +48,43 @@ def compare(
     with Clock().catching_interrupts() as clock, ThreadPoolExecutor(Executor(Workers(jobs)).jobs) as pool:
 
         def run_one(solver: str) -> ComparedRun | None:
-            return None if clock.interrupted else _run_apart(problem, names[solver], {"solver": solver, **settings})
+            return (
+                None
+                if clock.interrupted
+                else _run_apart(problem, names[solver], {"solver": solver, **settings})
+            )
 
         for run in filter(None, pool.map(run_one, names)):
             runs.append(run)
             if progress:
                 progress(f"{len(runs)} of {len(names)} recipes")
     sign = problem.objective.sign if problem.objective else 1.0
-    checked = [(sign * run.objective, run.recipe) for run in runs if run.objective is not None and run.status in ("optimal", "feasible")]
+    checked = [
+        (sign * run.objective, run.recipe)
+        for run in runs
+        if run.objective is not None and run.status in ("optimal", "feasible")
+    ]
     status: Any = "infeasible" if any(run.status == "infeasible" for run in runs) else "failed"
     best = None
     if checked:
         least, best = min(checked)
-        runs = [run if run.objective is None else replace(run, gap=(sign * run.objective - least) / (abs(least) or 1)) for run in runs]
+        runs = [
+            run
+            if run.objective is None
+            else replace(run, gap=(sign * run.objective - least) / (abs(least) or 1))
+            for run in runs
+        ]
         status = "partial" if clock.interrupted else "complete"
     return Comparison(status, best, runs, Provenance.of(problem, seed), problem)
 
 
 def _run_apart(problem: Problem, name: str, settings: dict[str, Any]) -> ComparedRun:
     clock = Clock()
-    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    environment = {
+        **os.environ,
+        "OPENBLAS_NUM_THREADS": "1",
+        "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
+    }
     try:
         finished = subprocess.run(
             [sys.executable, "-P", "-m", __name__],
@@ -79,17 +96,30 @@ def _run_apart(problem: Problem, name: str, settings: dict[str, Any]) -> Compare
         )
         answer = pickle.loads(finished.stdout)
     except subprocess.TimeoutExpired:
-        return _without_plan(problem, name, "timed out", "It did not stop at the time limit.", clock.seconds, settings)
+        return _without_plan(
+            problem, name, "timed out", "It did not stop at the time limit.", clock.seconds, settings
+        )
     except subprocess.CalledProcessError as error:
-        reason = error.stderr.decode(errors="replace").strip().rpartition("\n")[2] or f"exit status {error.returncode}"
+        reason = (
+            error.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            or f"exit status {error.returncode}"
+        )
         return _without_plan(problem, name, "crashed", f"It crashed: {reason}", clock.seconds, settings)
     if isinstance(answer, InputError):
-        return _without_plan(problem, name, "refused", ": ".join(filter(None, (answer.key, answer.cause))), 0.0, settings)
+        return _without_plan(
+            problem, name, "refused", ": ".join(filter(None, (answer.key, answer.cause))), 0.0, settings
+        )
     content = {field.name: getattr(answer, field.name) for field in fields(Solution)}
-    return ComparedRun(**{**content, "_problem": problem}, recipe=name, ending="timed out" if answer.solver.stopped else "finished")
+    return ComparedRun(
+        **{**content, "_problem": problem},
+        recipe=name,
+        ending="timed out" if answer.solver.stopped else "finished",
+    )
 
 
-def _without_plan(problem: Problem, name: str, ending: Any, message: str, seconds: float, settings: dict[str, Any]) -> ComparedRun:
+def _without_plan(
+    problem: Problem, name: str, ending: Any, message: str, seconds: float, settings: dict[str, Any]
+) -> ComparedRun:
     return ComparedRun(
         status="failed",
         message=message,
@@ -108,7 +138,9 @@ def _answer_parent() -> None:
     problem, settings = pickle.load(sys.stdin.buffer)
     answer: Solution | InputError
     try:
-        answer = replace(solve(problem, **settings), _problem=None, _replay=None, _baseline_replay=None, _exports=None)
+        answer = replace(
+            solve(problem, **settings), _problem=None, _replay=None, _baseline_replay=None, _exports=None
+        )
     except InputError as error:
         answer = error
     with channel:

@@ -22,7 +22,11 @@ Span = tuple[float, float]
 def stretch(span: Span) -> Callable[[float], float]:
     """From a position between 0 and 1 to a value. A wide positive range is walked by factors."""
     low, high = span
-    return (lambda at: low * (high / low) ** at) if low > 0 and high > 20 * low else (lambda at: low + at * (high - low))
+    return (
+        (lambda at: low * (high / low) ** at)
+        if low > 0 and high > 20 * low
+        else (lambda at: low + at * (high - low))
+    )
 
 
 class Explorer:
@@ -37,8 +41,12 @@ class Explorer:
         self.first, *self.others = ranges
 
     def _inputs(self, values: Mapping[str, float]) -> tuple[Array, Array]:
-        levels = np.array([values.get(name, level) for name, level in zip(self.controls, self.levels, strict=True)])
-        return levels, np.array([values.get(name, own) for name, own in zip(self.system.free, self.system.stated, strict=True)])
+        levels = np.array(
+            [values.get(name, level) for name, level in zip(self.controls, self.levels, strict=True)]
+        )
+        return levels, np.array(
+            [values.get(name, own) for name, own in zip(self.system.free, self.system.stated, strict=True)]
+        )
 
     def branches(self, fixed: Mapping[str, float], positions: tuple[float, ...], starts: int) -> list[Branch]:
         """Every branch through the equilibria at these positions of the first parameter."""
@@ -47,7 +55,12 @@ class Explorer:
         def setting_at(position: float) -> Array:
             return steady.setting(*self._inputs({**fixed, self.first: value_at(position)}))
 
-        seeds = [(found.x, at) for at in positions for found, isolated in equilibria(steady, setting_at(at), starts) if isolated]
+        seeds = [
+            (found.x, at)
+            for at in positions
+            for found, isolated in equilibria(steady, setting_at(at), starts)
+            if isolated
+        ]
         branches: list[Branch] = []
         largest = np.max([np.abs(x) for x, _ in seeds], axis=0) if seeds else steady.sizes
         sizes = np.where(largest > 0, np.minimum(largest, steady.sizes) / 10, steady.sizes)
@@ -58,11 +71,19 @@ class Explorer:
 
     def thresholds(self, branches: list[Branch]) -> list[results.Threshold]:
         value_at, found = stretch(self.spans[self.first]), []
-        events = sorted((event for branch in branches for event in branch.events), key=lambda event: event[1][-1])
+        events = sorted(
+            (event for branch in branches for event in branch.events), key=lambda event: event[1][-1]
+        )
         # Where two branches meet, the one that stays on the face finds the place more exactly.
         crossings = [point[-1] for kind, point in events if kind == "crossing"]
-        events = [(kind.replace("face", "crossing"), point) for kind, point in events if kind != "face" or not np.isclose(point[-1], crossings, atol=1e-3).any()]
-        for (kind, point), (earlier_kind, earlier) in zip(events, [("", np.full(1, -1.0)), *events], strict=False):
+        events = [
+            (kind.replace("face", "crossing"), point)
+            for kind, point in events
+            if kind != "face" or not np.isclose(point[-1], crossings, atol=1e-3).any()
+        ]
+        for (kind, point), (earlier_kind, earlier) in zip(
+            events, [("", np.full(1, -1.0)), *events], strict=False
+        ):
             is_repeat = kind == earlier_kind and point[-1] - earlier[-1] < 1e-7
             if not (is_repeat and (kind != "fold" or np.allclose(point, earlier, rtol=1e-5))):
                 states = dict(zip(self.steady.names, point.tolist(), strict=False))
@@ -70,12 +91,21 @@ class Explorer:
         return found
 
     def continuation(self) -> results.Continuation:
-        branches, value_at = self.branches({}, (0.47, 0.99, 0.01, 0.23, 0.76), 150), stretch(self.spans[self.first])
+        branches, value_at = (
+            self.branches({}, (0.47, 0.99, 0.01, 0.23, 0.76), 150),
+            stretch(self.spans[self.first]),
+        )
         curves = [
-            results.Branch([float(value_at(point[-1])) for point in b.points], dict(zip(self.steady.names, np.array(b.points).T.tolist(), strict=False)), b.stable)
+            results.Branch(
+                [float(value_at(point[-1])) for point in b.points],
+                dict(zip(self.steady.names, np.array(b.points).T.tolist(), strict=False)),
+                b.stable,
+            )
             for b in branches
         ]
-        return results.Continuation(self.first, list(self.spans[self.first]), curves, self.thresholds(branches))
+        return results.Continuation(
+            self.first, list(self.spans[self.first]), curves, self.thresholds(branches)
+        )
 
     def curves(self, progress: Callable[[str], None]) -> results.ThresholdCurves:
         (second,) = self.others
@@ -103,7 +133,12 @@ class Explorer:
             if np.min(np.diff(values) / np.abs(values[1:])) < 0.01:
                 cusps.append(float(value_at((near + far) / 2)))
         places = sorted(seen)
-        return results.ThresholdCurves(second, [float(value_at(at)) for at in places], [[mark.value for mark in seen[at]] for at in places], cusps)
+        return results.ThresholdCurves(
+            second,
+            [float(value_at(at)) for at in places],
+            [[mark.value for mark in seen[at]] for at in places],
+            cusps,
+        )
 
 
 def _passes_through(branch: Branch, x: Array, position: float, sizes: Array) -> bool:
@@ -124,6 +159,12 @@ def _span(problem: Problem, name: str, given: Span | None) -> Span:
         elif given is None:
             ends = sorted([problem.values[name] / 10, problem.values[name] * 10])
             given = (max(ends[0], problem.ranges[name].lower), min(ends[1], problem.ranges[name].upper))
-        if not (len(given) == 2 and all(isinstance(end, int | float) for end in given) and -1e300 < given[0] < given[1] < 1e300):
-            raise InputError(f"{shown(given)} is not a finite range from low to high", f"Write it as {name}=0:2.")
+        if not (
+            len(given) == 2
+            and all(isinstance(end, int | float) for end in given)
+            and -1e300 < given[0] < given[1] < 1e300
+        ):
+            raise InputError(
+                f"{shown(given)} is not a finite range from low to high", f"Write it as {name}=0:2."
+            )
     return float(given[0]), float(given[1])

@@ -24,7 +24,9 @@ class Condensed:
 
         v, unused = ca.MX.sym("v", len(kept)), ca.MX.sym("p", 0)
         sigma, multipliers = ca.MX.sym("sigma"), ca.MX.sym("lambda", len(rows))
-        w = ca.vertcat(v, _roll_out(transcript, self.kept, v))[np.argsort(np.append(self.kept, states)).tolist()]
+        w = ca.vertcat(v, _roll_out(transcript, self.kept, v))[
+            np.argsort(np.append(self.kept, states)).tolist()
+        ]
         f, g = full.values(w, unused)
         gradient, jacobian = full.gradient(w, unused)[1], full.jacobian(w, unused)[1]
         steps, limits = jacobian[defects, :], jacobian[rows, :]
@@ -42,7 +44,9 @@ class Condensed:
             ca.Function("nlp", [v, unused], [f, g[rows, 0]], ["x", "p"], ["f", "g"]),
             ca.Function("grad_f", [v, unused], [f, ca.densify(ca.gradient(f, v))]),
             ca.Function("jac_g", [v, unused], [g[rows, 0], slopes]),
-            ca.Function("hess_lag", [v, unused, sigma, multipliers], [ca.triu(basis.T @ (curvature @ basis))]),
+            ca.Function(
+                "hess_lag", [v, unused, sigma, multipliers], [ca.triu(basis.T @ (curvature @ basis))]
+            ),
         )
         self._states = ca.Function("states", [v], [w])
         self._adjoints = ca.Function("adjoints", [v, sigma, multipliers], [every])
@@ -51,8 +55,12 @@ class Condensed:
         kept, rows = self.kept, self.rows
         narrow = replace(point, variables=point.variables[kept])
         if point.multipliers is not None and point.bound_multipliers is not None:
-            narrow = replace(narrow, multipliers=point.multipliers[rows], bound_multipliers=point.bound_multipliers[kept])
-        return Bounds(bounds.lower[kept], bounds.upper[kept], bounds.row_lower[rows], bounds.row_upper[rows]), narrow
+            narrow = replace(
+                narrow, multipliers=point.multipliers[rows], bound_multipliers=point.bound_multipliers[kept]
+            )
+        return Bounds(
+            bounds.lower[kept], bounds.upper[kept], bounds.row_lower[rows], bounds.row_upper[rows]
+        ), narrow
 
     def widen(self, point: Point) -> Point:
         variables = self._states(point.variables).full().ravel()
@@ -89,5 +97,7 @@ def _roll_out(transcript: Transcript, kept: np.ndarray, decisions: ca.MX) -> ca.
     step = system.built(("roll", transcript.scheme.name), make_step)
     closings, openings = step.mapaccum("roll", count, {"base": -1})(initial, rest, active, program.parameters)
     points = grid.node_point[1:]
-    nodes = ca.horzcat(openings, closings)[:, (grid.interval[points] + count * (grid.share[points] == 1)).tolist()]
+    nodes = ca.horzcat(openings, closings)[
+        :, (grid.interval[points] + count * (grid.share[points] == 1)).tolist()
+    ]
     return ca.vertcat(initial, ca.vec(nodes)) / grid.states.weights

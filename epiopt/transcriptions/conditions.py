@@ -48,12 +48,20 @@ class Conditions:
         curvature = ca.diag(ca.jacobian(switching, system.u))
         self.hamiltonian, self.switching, self.curvature = (
             ca.Function(name, [z, adjoint], [ca.densify(value)])
-            for name, value in (("hamiltonian", hamiltonian), ("switching", switching), ("curvature", curvature))
+            for name, value in (
+                ("hamiltonian", hamiltonian),
+                ("switching", switching),
+                ("curvature", curvature),
+            )
         )
         self.is_affine = ca.is_linear(hamiltonian, system.u)
         self.curved = [bool(ca.depends_on(switching[k], system.u[k])) for k in range(system.nu)]
-        joint = ca.vertcat(system.rates[:nx], -ca.gradient(hamiltonian, system.x), ca.SX.zeros(adjoint.numel() - nx))
-        self._forward = self._runge_kutta(ca.Function("forward", [z, adjoint], [ca.vertcat(system.rates[:nx], system.rates)]))
+        joint = ca.vertcat(
+            system.rates[:nx], -ca.gradient(hamiltonian, system.x), ca.SX.zeros(adjoint.numel() - nx)
+        )
+        self._forward = self._runge_kutta(
+            ca.Function("forward", [z, adjoint], [ca.vertcat(system.rates[:nx], system.rates)])
+        )
         self._backward = self._runge_kutta(ca.Function("backward", [z, adjoint], [joint]))
         finals = column(system.watched[m.index] if m.kind == "before" else 0 for m in self.ledger.measures)
         self._finals = ca.Function("finals", [z], [finals, ca.jacobian(finals, z)])
@@ -74,15 +82,23 @@ class Conditions:
         first = at(0, y)
         second = at(0.5, y + first / 2)
         third = at(0.5, y + second / 2)
-        return ca.Function(slope.name(), [y, start, goal], [y + (first + 2 * second + 2 * third + at(1, y + third)) / 6])
+        return ca.Function(
+            slope.name(), [y, start, goal], [y + (first + 2 * second + 2 * third + at(1, y + third)) / 6]
+        )
 
     def _march(self, step: ca.Function, y: Array, starts: Array, goals: Array) -> Array:
         key = (step.name(), starts.shape[1])
         if key not in self._maps:
             carried, start, goal = step.sx_in()
             # Backwards, the states are taken afresh from the forward sweep, since stable ones would blow up.
-            given = ca.vertcat(start[self.system.state_rows], carried[self.system.nx :]) if step is self._backward else carried
-            self._maps[key] = ca.Function("march", [carried, start, goal], [step(given, start, goal)]).mapaccum(key[1])
+            given = (
+                ca.vertcat(start[self.system.state_rows], carried[self.system.nx :])
+                if step is self._backward
+                else carried
+            )
+            self._maps[key] = ca.Function(
+                "march", [carried, start, goal], [step(given, start, goal)]
+            ).mapaccum(key[1])
         return np.column_stack([y, self._maps[key](y, starts, goals).full()])
 
     def forward(self, knots: Array, opening_levels: Array, closing_levels: Array) -> Forward:
@@ -92,10 +108,14 @@ class Conditions:
             np.vstack([times, blank, levels, sample_all(self.series, times, inside)])
             for times, levels in ((knots[:-1], opening_levels), (knots[1:], closing_levels))
         )
-        path = self._march(self._forward, np.append(self.initial, np.zeros(system.rates.numel())), opening, closing)
+        path = self._march(
+            self._forward, np.append(self.initial, np.zeros(system.rates.numel())), opening, closing
+        )
         opening[system.state_rows], closing[system.state_rows] = path[: system.nx, :-1], path[: system.nx, 1:]
         finals, sums = self._finals(closing[:, -1])[0].full().ravel(), path[2 * system.nx :, -1]
-        measures = [sums[m.index] if m.kind == "integral" else finals[k] for k, m in enumerate(self.ledger.measures)]
+        measures = [
+            sums[m.index] if m.kind == "integral" else finals[k] for k, m in enumerate(self.ledger.measures)
+        ]
         _, objective, left, right, slopes = self.ledger.function(measures, NO_PARAMETERS)
         return Forward(opening, closing, ca.vertcat(objective, left - right).full().ravel(), slopes.full())
 
@@ -119,9 +139,17 @@ class Conditions:
         for _ in range(1 if self.is_affine else 4):
             for index, control in enumerate(self.system.problem.controls.values()):
                 row = 1 + self.system.nx + index
-                slope, bend = (tabulate(function, z, adjoints)[index] for function in (self.switching, self.curvature))
-                newton = (z[row] - slope / np.where(bend > 0, bend, np.inf)).clip(control.lower, control.upper)
-                for levels in (newton, (newton + z[row]) / 2, *(b for b in (control.lower, control.upper) if np.isfinite(b))):
+                slope, bend = (
+                    tabulate(function, z, adjoints)[index] for function in (self.switching, self.curvature)
+                )
+                newton = (z[row] - slope / np.where(bend > 0, bend, np.inf)).clip(
+                    control.lower, control.upper
+                )
+                for levels in (
+                    newton,
+                    (newton + z[row]) / 2,
+                    *(b for b in (control.lower, control.upper) if np.isfinite(b)),
+                ):
                     trial = z.copy()
                     trial[row] = levels
                     value = tabulate(self.hamiltonian, trial, adjoints)[0]

@@ -92,7 +92,9 @@ class Grid:
         parts = [steady * np.tile(self.scheme.weights, last - first)]
         if len(self.jumps):
             parts.append(
-                self.jump_use.outputs(self.system.nx + integral, np.flatnonzero((self.jumps >= first) & (self.jumps < last)))
+                self.jump_use.outputs(
+                    self.system.nx + integral, np.flatnonzero((self.jumps >= first) & (self.jumps < last))
+                )
             )
         return Forms.stack(parts).total()
 
@@ -100,8 +102,13 @@ class Grid:
         """What the states and integrals gain at each stage."""
         system, scheme, count = self.system, self.scheme, len(points)
         if scheme.maps is not None:
-            inputs = self.z_at(points)[np.arange(count)[:, None] * system.z.numel() + 1 + np.arange(system.nx + system.nu)]
-            return inputs.combined(sparse.block_diag(list(scheme.maps[:, :, :-1]))) + scheme.maps[:, :, -1].ravel()
+            inputs = self.z_at(points)[
+                np.arange(count)[:, None] * system.z.numel() + 1 + np.arange(system.nx + system.nu)
+            ]
+            return (
+                inputs.combined(sparse.block_diag(list(scheme.maps[:, :, :-1])))
+                + scheme.maps[:, :, -1].ravel()
+            )
         if scheme.name == "runge-kutta":
             ends = zip(self.inputs_at(points, np.ones(count)), self.inputs_at(points), strict=True)
             changes = [closing - opening for closing, opening in ends]
@@ -116,7 +123,9 @@ class Grid:
         openings = np.arange(len(self.decisions.mesh)) * self.per_interval
         points = (openings[:, None] + scheme.stages).ravel()
         interval, self.gains = self.interval[points], self._gains(points)
-        defects = self.gains[np.arange(len(points))[:, None] * self.system.rates.numel() + np.arange(nx)] * -1.0
+        defects = (
+            self.gains[np.arange(len(points))[:, None] * self.system.rates.numel() + np.arange(nx)] * -1.0
+        )
         for node, weights in enumerate(scheme.differences.T):
             factors = np.repeat(np.tile(weights, len(openings)), nx)
             defects = defects + self.states_at(self.node[openings[interval] + node]) * factors

@@ -45,7 +45,9 @@ class Element:
         if used.tobytes() not in self._gradients:
             weights, rows = ca.SX.sym("weights", len(used)), np.flatnonzero(used).tolist()
             slope = ca.densify(ca.gradient(ca.dot(weights[rows], self.outputs[rows]), self.inputs))
-            self._gradients[used.tobytes()] = ca.Function("gradient", [self.inputs, self.parameters, weights], [slope])
+            self._gradients[used.tobytes()] = ca.Function(
+                "gradient", [self.inputs, self.parameters, weights], [slope]
+            )
         return self._gradients[used.tobytes()]
 
 

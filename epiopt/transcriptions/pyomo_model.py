@@ -56,13 +56,24 @@ class PyomoModel:
                 model.add_component(group, pyo.Expression(list(members), initialize=in_units))
         self.columns: list[Any] = [None] * program.width
         bounds = program.bounds
-        for column, variable, unit, lower, upper in zip(program.variable_columns, self.variables, self.units.tolist(), bounds.lower, bounds.upper, strict=True):
+        for column, variable, unit, lower, upper in zip(
+            program.variable_columns,
+            self.variables,
+            self.units.tolist(),
+            bounds.lower,
+            bounds.upper,
+            strict=True,
+        ):
             variable.bounds = (_finite(lower * unit), _finite(upper * unit))
             self.columns[column] = variable if scaled else variable / unit
         for use in program.uses:
             inputs, step = self.expressions(use.inputs), use.element.inputs.numel()
             outputs = _Translation(use.element.value, program.parameters)
-            values = [value for first in range(0, len(inputs), step) for value in outputs(inputs[first : first + step])]
+            values = [
+                value
+                for first in range(0, len(inputs), step)
+                for value in outputs(inputs[first : first + step])
+            ]
             for column, value in zip(use.columns, values, strict=True):
                 self.columns[column] = value
         self._add_rows(scaled)
@@ -70,7 +81,9 @@ class PyomoModel:
 
     def expressions(self, forms: Forms) -> list[Any]:
         totals = forms.offset.tolist()
-        for row, column, weight in zip(forms.rows.tolist(), forms.columns.tolist(), forms.weights.tolist(), strict=True):
+        for row, column, weight in zip(
+            forms.rows.tolist(), forms.columns.tolist(), forms.weights.tolist(), strict=True
+        ):
             totals[row] = totals[row] + weight * self.columns[column]
         return totals
 
@@ -81,15 +94,23 @@ class PyomoModel:
     def read(self) -> Array:
         """A variable that no row uses has no value, and is put on its nearest bound."""
         bounds = self.transcript.program.bounds
-        return (np.array([variable.value or 0.0 for variable in self.variables]) / self.units).clip(bounds.lower, bounds.upper)
+        return (np.array([variable.value or 0.0 for variable in self.variables]) / self.units).clip(
+            bounds.lower, bounds.upper
+        )
 
     def _variable_names(self) -> tuple[dict[str, dict[Any, int]], Array]:
         transcript, program = self.transcript, self.transcript.program
         states, units = list(transcript.system.problem.states), np.ones(len(program.variable_columns))
         levers = transcript.decisions.levers
         groups = {
-            "state": (transcript.grid.states, [(name, node) for node in range(len(transcript.grid.node_point)) for name in states]),
-            "control": (Forms.stack([lever.variables for lever in levers.values()]), [(name, piece) for name, lever in levers.items() for piece in range(len(lever.variables))]),
+            "state": (
+                transcript.grid.states,
+                [(name, node) for node in range(len(transcript.grid.node_point)) for name in states],
+            ),
+            "control": (
+                Forms.stack([lever.variables for lever in levers.values()]),
+                [(name, piece) for name, lever in levers.items() for piece in range(len(lever.variables))],
+            ),
         }
         names: dict[str, dict[Any, int]] = {}
         for group, (forms, indices) in groups.items():
@@ -108,7 +129,10 @@ class PyomoModel:
         model.objective = pyo.Objective(expr=self.objective_unit * objective, sense=sense)
         self.row_units = np.ones(program.height) if scaled else program.row_scales
         names: dict[str, dict[Any, int]] = {"dynamics": dict(enumerate(transcript.grid.defect_rows.tolist()))}
-        for group, limits in (("rule", [*transcript.totals, *transcript.paths]), ("not_negative", transcript.floors)):
+        for group, limits in (
+            ("rule", [*transcript.totals, *transcript.paths]),
+            ("not_negative", transcript.floors),
+        ):
             rows: dict[str, list[int]] = {}
             for limit in limits:
                 rows.setdefault(limit.rule.name, []).extend(limit.rows.tolist())
@@ -122,8 +146,13 @@ class PyomoModel:
             for index, row in members.items():
                 if not isinstance(bodies[row], float):
                     unit = float(self.row_units[row])
-                    lower, upper = (_finite(side[row] * unit) for side in (program.bounds.row_lower, program.bounds.row_upper))
-                    constraint[index] = (unit * bodies[row], lower) if lower == upper else (lower, unit * bodies[row], upper)
+                    lower, upper = (
+                        _finite(side[row] * unit)
+                        for side in (program.bounds.row_lower, program.bounds.row_upper)
+                    )
+                    constraint[index] = (
+                        (unit * bodies[row], lower) if lower == upper else (lower, unit * bodies[row], upper)
+                    )
                     self.rows[row] = constraint[index]
 
     def _add_reading_aids(self) -> None:
@@ -131,7 +160,11 @@ class PyomoModel:
         times = self.expressions(grid.time_at(grid.node_point))
         self.model.time = pyo.Expression(range(len(times)), initialize=dict(enumerate(times)))
         ledger = transcript.ledger
-        outcomes = ca.Function("outcomes", [ledger.symbols, transcript.system.p], [ledger.function(ledger.symbols, transcript.system.p)[0]])
+        outcomes = ca.Function(
+            "outcomes",
+            [ledger.symbols, transcript.system.p],
+            [ledger.function(ledger.symbols, transcript.system.p)[0]],
+        )
         values = _Translation(outcomes, transcript.program.parameters)(self.expressions(transcript.measures))
         names = list(transcript.system.problem.outcomes)
         self.model.outcome = pyo.Expression(names, initialize=dict(zip(names, values, strict=True)))
@@ -147,7 +180,12 @@ class _Translation:
     def __init__(self, function: ca.Function, parameters: Array) -> None:
         self.parameters, self.size, self.count = parameters.tolist(), function.sz_w(), function.nnz_out(0)
         self.steps = [
-            (code, function.instruction_input(k), function.instruction_output(k), function.instruction_constant(k) if code == ca.OP_CONST else 0.0)
+            (
+                code,
+                function.instruction_input(k),
+                function.instruction_output(k),
+                function.instruction_constant(k) if code == ca.OP_CONST else 0.0,
+            )
             for k in range(function.n_instructions())
             for code in [function.instruction_id(k)]
         ]
@@ -161,7 +199,9 @@ class _Translation:
             elif code == ca.OP_INPUT:
                 work[targets[0]] = (inputs, self.parameters)[sources[0]][sources[1]]
             else:
-                work[targets[0]] = constant if code == ca.OP_CONST else _apply(code, [work[k] for k in sources])
+                work[targets[0]] = (
+                    constant if code == ca.OP_CONST else _apply(code, [work[k] for k in sources])
+                )
         return outputs
 
 
@@ -171,7 +211,11 @@ def _apply(code: int, arguments: list[Any]) -> Any:
     if code == ca.OP_IF_ELSE_ZERO and isinstance(arguments[0], float):
         return arguments[1] if arguments[0] else 0.0
     if code not in _OPERATIONS:
-        name = next(name[3:].lower() for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == code)
-        raise Refusal(f"Pyomo has no smooth form of the operation '{name}' on a variable", "Use --solver auto.")
+        name = next(
+            name[3:].lower() for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == code
+        )
+        raise Refusal(
+            f"Pyomo has no smooth form of the operation '{name}' on a variable", "Use --solver auto."
+        )
     result = _OPERATIONS[code](*arguments)
     return float(result) if isinstance(result, int) else result

@@ -175,9 +175,15 @@ class Transcript:
         assert model is not None
         centre, value, gradient, curvature = np.split(model, np.cumsum([system.nu, 1, system.nu]))
         step = system.u - centre
-        logarithm = value[0] + ca.dot(gradient, step) + ca.bilin(curvature.reshape(system.nu, system.nu), step, step) / 2
+        logarithm = (
+            value[0]
+            + ca.dot(gradient, step)
+            + ca.bilin(curvature.reshape(system.nu, system.nu), step, step) / 2
+        )
         levels = Forms.stack(self.grid.inputs_at(np.array([self.grid.origin - 1]))[: system.nu])
-        return self.program.apply(Element(system.u, system.p, ca.exp(logarithm)), levels).outputs(0, np.zeros(1, int))
+        return self.program.apply(Element(system.u, system.p, ca.exp(logarithm)), levels).outputs(
+            0, np.zeros(1, int)
+        )
 
     def _totals(self, ledger: Ledger) -> Forms:
         """The objective, then left minus right of each rule."""

@@ -20,7 +20,9 @@ class Branch:
 
     points: list[Array] = field(default_factory=list)
     stable: list[bool] = field(default_factory=list)
-    events: list[tuple[str, Array]] = field(default_factory=list)  # "fold", "crossing", "oscillation", or "face" where a state reaches zero
+    events: list[tuple[str, Array]] = field(
+        default_factory=list
+    )  # "fold", "crossing", "oscillation", or "face" where a state reaches zero
 
 
 class Follower:
@@ -48,20 +50,42 @@ class Follower:
             on_face = leaves and 1e-7 < ahead[-1] < 1 - 1e-7
             if turned[-1] * tangent[-1] < 0 and not on_face:
                 rising = tangent[-1] > 0
-                fold = self._last_where(lambda at: (self._tangent(at, tangent)[-1] > 0) == rising, point, tangent, step)[0]  # noqa: B023
+                fold = self._last_where(
+                    lambda at: (self._tangent(at, tangent)[-1] > 0) == rising, point, tangent, step
+                )[0]  # noqa: B023
                 self._mark(branch, "fold", fold)
             elif (self._lead(ahead) < 0) != (lead < 0) and not on_face:
-                change = self._last_where(lambda at: (self._lead(at) < 0) == (lead < 0), point, tangent, step)[0]  # noqa: B023
+                change = self._last_where(
+                    lambda at: (self._lead(at) < 0) == (lead < 0), point, tangent, step
+                )[0]  # noqa: B023
                 values = self.steady.describe(change[:-1], self.setting_at(change[-1])).eigenvalues
-                self._mark(branch, "crossing" if np.abs(values).min() < 1e-6 * np.abs(values).max() or len(values) == 1 else "oscillation", change)
+                self._mark(
+                    branch,
+                    "crossing"
+                    if np.abs(values).min() < 1e-6 * np.abs(values).max() or len(values) == 1
+                    else "oscillation",
+                    change,
+                )
             if on_face:
-                self._mark(branch, "face", np.append(np.where(np.abs(ahead[:-1]) < 1e-7 * self.sizes, 0, ahead[:-1]), ahead[-1]))
+                self._mark(
+                    branch,
+                    "face",
+                    np.append(np.where(np.abs(ahead[:-1]) < 1e-7 * self.sizes, 0, ahead[:-1]), ahead[-1]),
+                )
                 break
             point, tangent, lead, step = ahead, turned, self._lead(ahead), min(1.6 * step, _LONGEST_STEP)
             branch.points.append(point)
             branch.stable.append(lead < 0)
-            closed = len(branch.points) > 10 and np.linalg.norm((point - branch.points[0]) / self._scale(point)) < step / 2
-            if leaves or closed or (until_fold and any(kind == "fold" for kind, _ in branch.events)) or np.any(np.abs(point[:-1]) > 1e9 * self.sizes):
+            closed = (
+                len(branch.points) > 10
+                and np.linalg.norm((point - branch.points[0]) / self._scale(point)) < step / 2
+            )
+            if (
+                leaves
+                or closed
+                or (until_fold and any(kind == "fold" for kind, _ in branch.events))
+                or np.any(np.abs(point[:-1]) > 1e9 * self.sizes)
+            ):
                 break
         return branch
 
@@ -71,7 +95,9 @@ class Follower:
         branch.stable.append(branch.stable[-1])
 
     def _scale(self, point: Array) -> Array:
-        return np.append((np.abs(point[:-1]) + 0.05 * self.sizes) * np.sqrt(len(self.sizes)), 1 / _RANGE_WEIGHT)
+        return np.append(
+            (np.abs(point[:-1]) + 0.05 * self.sizes) * np.sqrt(len(self.sizes)), 1 / _RANGE_WEIGHT
+        )
 
     def _angle(self, first: Array, second: Array, point: Array) -> float:
         a, b = first / self._scale(point), second / self._scale(point)
@@ -81,7 +107,9 @@ class Follower:
         return self.steady.lead(self.steady.describe(point[:-1], self.setting_at(point[-1])).eigenvalues)
 
     def _is_inside(self, point: Array) -> bool:
-        return bool(0 <= point[-1] <= 1 and np.all((point[:-1] >= -1e-12 * self.sizes) | ~self.steady.never_negative))
+        return bool(
+            0 <= point[-1] <= 1 and np.all((point[:-1] >= -1e-12 * self.sizes) | ~self.steady.never_negative)
+        )
 
     def _linearise(self, point: Array) -> tuple[Array, Array]:
         """The residual and its Jacobian in scaled coordinates. The last column only steers, so a difference will do."""
@@ -104,7 +132,9 @@ class Follower:
             if not np.all(np.isfinite(matrix)) or not np.all(np.isfinite(residual)):
                 return None
             scale = self._scale(ahead)
-            change = np.linalg.lstsq(np.vstack([matrix, tangent / scale]), np.append(-residual, 0), rcond=1e-14)[0]
+            change = np.linalg.lstsq(
+                np.vstack([matrix, tangent / scale]), np.append(-residual, 0), rcond=1e-14
+            )[0]
             ahead = ahead + change * scale
             if np.abs(change).max() < 1e-10:
                 return ahead
@@ -112,7 +142,9 @@ class Follower:
                 return None
         return None
 
-    def _last_where(self, holds: Callable[[Array], bool], point: Array, tangent: Array, step: float) -> tuple[Array, float]:
+    def _last_where(
+        self, holds: Callable[[Array], bool], point: Array, tangent: Array, step: float
+    ) -> tuple[Array, float]:
         """Bisect one step for the last point at which something still holds."""
         low, high, last = 0.0, step, point
         while high - low > 1e-10:

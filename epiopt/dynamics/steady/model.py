@@ -33,37 +33,64 @@ class Steady:
     transmission, and the given initial state, which fixes any conserved totals.
     """
 
-    def __init__(self, system: "System", examples: Sequence[tuple[Array, Array]], transmission: ca.SX | None = None) -> None:
+    def __init__(
+        self, system: "System", examples: Sequence[tuple[Array, Array]], transmission: ca.SX | None = None
+    ) -> None:
         """`examples` are (control levels, parameters). A total counts as conserved only if it is in each."""
         self.system, self.step = system, system.problem.time.step
         rates = system.rates[: system.nx]
         self.rows = _driving_states(rates, system.x)
         self.names = [list(system.problem.states)[row] for row in self.rows]
-        self.x, factor, origin = system.x[self.rows, 0], ca.SX.sym("factor"), ca.SX.sym("origin", len(self.rows))
+        self.x, factor, origin = (
+            system.x[self.rows, 0],
+            ca.SX.sym("factor"),
+            ca.SX.sym("origin", len(self.rows)),
+        )
         self.symbols = ca.vertcat(system.t, system.u, system.s, system.p, factor, origin)
         self.factor_row = self.symbols.numel() - len(self.rows) - 1
         self.flow = rates[self.rows, 0] + (0 if transmission is None else (factor - 1) * transmission)
         self.settings = [self.setting(*example) for example in examples]
         given = np.abs(self.given(self.settings[0]))
         self.sizes = np.where(given > 0, np.maximum(given, 1e-3 * given.max()), given.max() or 1.0)
-        self.trials = self.sizes[:, None] * np.random.default_rng(0).uniform(0.1, 0.9, (len(given), 2 * len(given) + 8))
+        self.trials = self.sizes[:, None] * np.random.default_rng(0).uniform(
+            0.1, 0.9, (len(given), 2 * len(given) + 8)
+        )
         raw = self.function(self.flow)
         self.laws = self.conserved(raw)
-        doubled, plain = (np.hstack([tabulate(raw, k * self.trials, s) for s in self.settings]) for k in (2, 1))
+        doubled, plain = (
+            np.hstack([tabulate(raw, k * self.trials, s) for s in self.settings]) for k in (2, 1)
+        )
         # If twice the people move twice as fast, only their shares can come to rest.
-        self.in_shares = not len(self.laws) and len(given) > 1 and np.allclose(doubled, 2 * plain, rtol=1e-10, atol=0) and not ca.is_linear(self.flow, self.x)
+        self.in_shares = (
+            not len(self.laws)
+            and len(given) > 1
+            and np.allclose(doubled, 2 * plain, rtol=1e-10, atol=0)
+            and not ca.is_linear(self.flow, self.x)
+        )
         growth = ca.SX.zeros(len(given))
         if self.in_shares:
             from scipy.sparse.csgraph import connected_components
 
             # Populations that never meet each grow at a rate of their own.
-            parts = connected_components(ca.DM.ones(ca.jacobian_sparsity(self.flow, self.x)).sparse(), directed=False)[1]
+            parts = connected_components(
+                ca.DM.ones(ca.jacobian_sparsity(self.flow, self.x)).sparse(), directed=False
+            )[1]
             members = 1.0 * (np.unique(parts)[:, None] == parts)
-            self.laws, together = members / np.sqrt(members.sum(axis=1, keepdims=True)), ca.sparsify(ca.DM(members))
+            self.laws, together = (
+                members / np.sqrt(members.sum(axis=1, keepdims=True)),
+                ca.sparsify(ca.DM(members)),
+            )
             growth = together.T @ ((together @ self.flow) / (together @ self.x))
         self.motion = self.flow - growth * self.x
         self.slopes = self.function(ca.jacobian(self.motion, self.x))
-        self.pace = float(np.nan_to_num(np.abs(self.matrices(self.slopes, self.trials, self.settings[0]).diagonal(0, 1, 2))).max()) or 1.0
+        self.pace = (
+            float(
+                np.nan_to_num(
+                    np.abs(self.matrices(self.slopes, self.trials, self.settings[0]).diagonal(0, 1, 2))
+                ).max()
+            )
+            or 1.0
+        )
         self.residual = self.motion - self.pace * ca.DM(self.laws.T) @ (ca.DM(self.laws) @ (self.x - origin))
         self._linear = self.function(ca.horzcat(self.residual, ca.jacobian(self.residual, self.x)))
         self._growth = self.function(ca.dot(growth, self.x) / ca.sum1(self.x) if self.in_shares else ca.SX(0))
@@ -73,7 +100,9 @@ class Steady:
     def setting(self, levels: Array, p: Array, when: float | None = None) -> Array:
         times = np.array([self.system.problem.time.start if when is None else when])
         initial, series = self.system.given_inputs(p)
-        return np.concatenate([times, levels, sample_all(series, times).ravel(), p, [1.0], initial[self.rows]])
+        return np.concatenate(
+            [times, levels, sample_all(series, times).ravel(), p, [1.0], initial[self.rows]]
+        )
 
     def given(self, setting: Array) -> Array:
         return setting[self.factor_row + 1 :]
@@ -107,15 +136,23 @@ class Steady:
         moving = np.ones(len(sizes)) if moving is None else moving
         for _ in range(_NEWTON_STEPS):
             residual, jacobian = self.linearise(x[pending].T, setting)
-            alive = np.isfinite(residual).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2)) & (np.abs(x[pending]) < 1e15 * sizes).all(axis=1)
+            alive = (
+                np.isfinite(residual).all(axis=1)
+                & np.isfinite(jacobian).all(axis=(1, 2))
+                & (np.abs(x[pending]) < 1e15 * sizes).all(axis=1)
+            )
             pending, residual, jacobian = pending[alive], residual[alive], jacobian[alive]
             scale = (np.abs(x[pending]) + 1e-6 * sizes) * moving
             scaled = jacobian * scale[:, None, :]
             rows = np.abs(scaled).max(axis=2, keepdims=True) + 1e-300
-            step = -(np.linalg.pinv(scaled / rows, rcond=1e-13) @ (residual[:, :, None] / rows))[:, :, 0] * scale
+            step = (
+                -(np.linalg.pinv(scaled / rows, rcond=1e-13) @ (residual[:, :, None] / rows))[:, :, 0] * scale
+            )
             # No state crosses zero or leaps by more than a factor in one step.
             reach = 20 * np.abs(x[pending]) + sizes
-            moved = np.maximum(x[pending] + step.clip(-reach, reach), np.where(self.never_negative, x[pending] / 50, -np.inf))
+            moved = np.maximum(
+                x[pending] + step.clip(-reach, reach), np.where(self.never_negative, x[pending] / 50, -np.inf)
+            )
             still = np.any(np.abs(moved - x[pending]) > 1e-13 * np.abs(moved) + 1e-3 * SPECK * sizes, axis=1)
             x[pending], pending = moved, pending[still]
             if not len(pending):
@@ -123,7 +160,9 @@ class Steady:
         x[np.abs(x) < SPECK * sizes] = 0
         residual, jacobian = self.linearise(x.T, setting)
         terms = (np.nan_to_num(np.abs(jacobian), posinf=0) @ (np.abs(x) + 1e-2 * sizes)[:, :, None])[:, :, 0]
-        return x[np.all(np.abs(residual) <= 1e-9 * terms, axis=1) & np.all(np.abs(x) < 1e12 * sizes, axis=1)].T
+        return x[
+            np.all(np.abs(residual) <= 1e-9 * terms, axis=1) & np.all(np.abs(x) < 1e12 * sizes, axis=1)
+        ].T
 
     def describe(self, x: Array, setting: Array) -> Equilibrium:
         """Stability is judged within the conserved totals, along which nothing can move."""
@@ -145,12 +184,23 @@ class Steady:
             pace = ca.SX.sym("pace", len(x))
             unit = ca.SX.sym("unit", len(x))
             ode = ca.substitute(pace * self.motion / self.sizes, self.x, unit * self.sizes)
-            options = {"reltol": 1e-7, "abstol": 1e-16, "max_num_steps": 3000, "disable_internal_warnings": True, "show_eval_warnings": False}
+            options = {
+                "reltol": 1e-7,
+                "abstol": 1e-16,
+                "max_num_steps": 3000,
+                "disable_internal_warnings": True,
+                "show_eval_warnings": False,
+            }
             equations = {"x": unit, "p": ca.vertcat(self.symbols, pace), "ode": ode}
-            self._integrator = ca.integrator("travel", "cvodes", equations, 0, np.linspace(0.01, 1, 100).tolist(), options)
+            self._integrator = ca.integrator(
+                "travel", "cvodes", equations, 0, np.linspace(0.01, 1, 100).tolist(), options
+            )
         try:
             with hushed():
-                path = self._integrator(x0=x / self.sizes, p=np.append(setting, length * (np.ones(len(x)) if moving is None else moving)))
+                path = self._integrator(
+                    x0=x / self.sizes,
+                    p=np.append(setting, length * (np.ones(len(x)) if moving is None else moving)),
+                )
         except RuntimeError:
             return x[:, None]
         return np.column_stack([x, path["xf"].full() * self.sizes[:, None]])
@@ -163,7 +213,12 @@ class Steady:
             for found in self.polish(x[:, None], setting, moving).T:
                 near = np.allclose(found / self.sizes, x / self.sizes, rtol=1e-3, atol=1e-6)
                 # A slow epidemic lingers beside the equilibrium that it is leaving.
-                if near and (moving is not None or power == 6 or np.array_equal(found > 0, x > 0) or self.describe(found, setting).stability != "unstable"):
+                if near and (
+                    moving is not None
+                    or power == 6
+                    or np.array_equal(found > 0, x > 0)
+                    or self.describe(found, setting).stability != "unstable"
+                ):
                     return np.asarray(found)
         return None
 
@@ -172,7 +227,10 @@ class Steady:
             return True
         trials = self.trials * 1e-3
         trials[index] = 0
-        return bool(self.given(self.settings[0])[index] >= 0 and not np.any(tabulate(rates, trials, self.settings[0])[index] < 0))
+        return bool(
+            self.given(self.settings[0])[index] >= 0
+            and not np.any(tabulate(rates, trials, self.settings[0])[index] < 0)
+        )
 
 
 def _driving_states(rates: ca.SX, x: ca.SX) -> list[int]:

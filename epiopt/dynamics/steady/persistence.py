@@ -25,12 +25,20 @@ _LEAST = 10.0**-_DECADES
 class Persistence:
     def __init__(self, system: "System") -> None:
         problem = system.problem
-        levels = [np.array([np.clip(c.usual + share, c.lower, c.upper) for c in problem.controls.values()]) for share in (0.3, 0)]
+        levels = [
+            np.array([np.clip(c.usual + share, c.lower, c.upper) for c in problem.controls.values()])
+            for share in (0.3, 0)
+        ]
         examples = [(level, system.stated) for level in levels]
         self.infection = Infection(Steady(system, examples))
         if not self.infection.can_vanish:
             hint = "Infection that keeps arriving cannot be eliminated; cap its level instead."
-            raise InputError("persistence() needs a model with an infection-free state", hint, "constraints", problem.origin)
+            raise InputError(
+                "persistence() needs a model with an infection-free state",
+                hint,
+                "constraints",
+                problem.origin,
+            )
         self.steady, self.when = Steady(system, examples, self.infection.transmission), problem.time.end.upper
 
     def __call__(self, levels: Array, p: Array) -> float:
@@ -43,10 +51,16 @@ class Persistence:
             return changed
 
         for position in (0.55, 0.7, 0.85, 1.0):
-            endemic = [found.x for found, _ in equilibria(steady, boosted(position), 40) if found.x[self.infection.infected].any()]
+            endemic = [
+                found.x
+                for found, _ in equilibria(steady, boosted(position), 40)
+                if found.x[self.infection.infected].any()
+            ]
             if endemic:
                 start = max(endemic, key=lambda x: np.sum((x / steady.sizes)[self.infection.infected]))
-                branch = Follower(steady, boosted, np.maximum(start, 1e-3 * steady.sizes)).one_way(start, position, -1, until_fold=True)
+                branch = Follower(steady, boosted, np.maximum(start, 1e-3 * steady.sizes)).one_way(
+                    start, position, -1, until_fold=True
+                )
                 return max(r0, float(10 ** (_DECADES * (1 - 2 * min(point[-1] for point in branch.points)))))
         return r0
 

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from epiopt.dynamics.system import System
 
 
-def equilibria(steady: Steady, setting: Array, starts: int = 400, known: tuple[Array | None, ...] = ()) -> list[tuple[Equilibrium, bool]]:
+def equilibria(
+    steady: Steady, setting: Array, starts: int = 400, known: tuple[Array | None, ...] = ()
+) -> list[tuple[Equilibrium, bool]]:
     """Each equilibrium that Newton's method reaches from a wide scatter, and whether it is isolated.
 
     Of a continuum, only the members in `known` are kept.
@@ -21,15 +23,22 @@ def equilibria(steady: Steady, setting: Array, starts: int = 400, known: tuple[A
     starts = max(starts * 12**2 // max(count, 12) ** 2, 24)
     # Some states are scaled together, as infection is; and some starts lie on the faces of the region.
     together = 10 ** random.uniform(-6, 3, starts)
-    scatter = np.where(random.random((count, starts)) < 0.6, together, 1) * 10 ** random.uniform(-1.5, 0.5, (count, starts))
+    scatter = np.where(random.random((count, starts)) < 0.6, together, 1) * 10 ** random.uniform(
+        -1.5, 0.5, (count, starts)
+    )
     scatter *= random.random((count, starts)) > random.choice([0, 0, 0.3, 0.7], starts)
     scatter *= np.where(steady.never_negative[:, None], 1, random.choice([-1, 1], scatter.shape))
     given = [x for x in known if x is not None]
-    candidates = [*given, *steady.polish(np.column_stack([np.zeros(count), scatter * steady.sizes[:, None]]), setting).T]
+    candidates = [
+        *given,
+        *steady.polish(np.column_stack([np.zeros(count), scatter * steady.sizes[:, None]]), setting).T,
+    ]
     found: list[tuple[Equilibrium, bool]] = []
     seen: list[Array] = []
     for number, x in enumerate(candidates):
-        if not any(np.allclose(x / steady.sizes, other / steady.sizes, rtol=1e-5, atol=1e-9) for other in seen):
+        if not any(
+            np.allclose(x / steady.sizes, other / steady.sizes, rtol=1e-5, atol=1e-9) for other in seen
+        ):
             seen.append(x)
             equilibrium = steady.describe(x, setting)
             isolated = _is_isolated(steady, equilibrium, setting)
@@ -61,7 +70,9 @@ def settled_state(system: "System", p: Array) -> Array:
         stable = [found.x for found, _ in equilibria(steady, setting) if found.stability == "stable"]
         if not stable:
             hint = "Run 'analyse' to see the equilibria, or start from given values."
-            raise InputError("the model has no stable equilibrium to start at", hint, "time.initial", system.problem.origin)
+            raise InputError(
+                "the model has no stable equilibrium to start at", hint, "time.initial", system.problem.origin
+            )
         x = min(stable, key=lambda other: np.abs((other - given) / steady.sizes).sum())
     initial = system.given_inputs(p)[0]
     initial[steady.rows] = x

@@ -18,20 +18,34 @@ _SETTINGS = {"value", "times", "values", "distribution", *LABELS}
 
 
 def expand_groups(document: Mapping[str, Any], groups: Groups) -> dict[str, Any]:
-    tables = {name: fields.table(document[name], name) for name in (*_NAMED, "derivatives", "paths", "constraints") if name in document}
+    tables = {
+        name: fields.table(document[name], name)
+        for name in (*_NAMED, "derivatives", "paths", "constraints")
+        if name in document
+    }
     heads: dict[str, Head] = {}
     for table in (table for table in _NAMED if table in tables):
         for key in tables[table]:
-            if (head := read_head(key, groups)) and head.groups and heads.setdefault(head.family, head) is not head:
+            if (
+                (head := read_head(key, groups))
+                and head.groups
+                and heads.setdefault(head.family, head) is not head
+            ):
                 raise InputError(f"'{head.family}' is already used", "Rename one of them.", f"{table}.{key}")
     if sum(head.size(groups) for head in heads.values()) > limits.ENTRIES:
-        raise InputError(f"expand to more than the limit of {limits.ENTRIES:,} entries", "Use fewer or smaller groups.", "groups")
+        raise InputError(
+            f"expand to more than the limit of {limits.ENTRIES:,} entries",
+            "Use fewer or smaller groups.",
+            "groups",
+        )
     expander = _Expander(Indexer(groups, heads))
     expanded = {name: expander.table(name, entries) for name, entries in tables.items()}
     for name in ("objective", "time"):
         if isinstance(document.get(name), Mapping):
             with located(name):
-                expanded[name] = {k: v if k == "calendar" else expander.value(v, {}, k) for k, v in document[name].items()}
+                expanded[name] = {
+                    k: v if k == "calendar" else expander.value(v, {}, k) for k, v in document[name].items()
+                }
     return {**document, **expanded}
 
 
@@ -55,34 +69,54 @@ class _Expander:
             elif not head.groups and table != "constraints" and key in self.heads:
                 raise InputError(f"'{key}' is already used, indexed by a group", "Rename one of them.", place)
             if head.size(self.groups) > limits.ENTRIES:
-                raise InputError(f"expands to more than the limit of {limits.ENTRIES:,} entries", "Use smaller groups.", place)
+                raise InputError(
+                    f"expands to more than the limit of {limits.ENTRIES:,} entries",
+                    "Use smaller groups.",
+                    place,
+                )
             with located(place):
                 for members in head.members(self.groups):
-                    own = self._pick(value, head, members) if head.groups and table in ("parameters", "states") else value
-                    expanded[member_name(head.family, members)] = self._entry(table, own, self.indexer.bind(head, members))
+                    own = (
+                        self._pick(value, head, members)
+                        if head.groups and table in ("parameters", "states")
+                        else value
+                    )
+                    expanded[member_name(head.family, members)] = self._entry(
+                        table, own, self.indexer.bind(head, members)
+                    )
         for name, place, value in singles:
             family, _, members = name[:-1].partition("[")
             with located(place):
-                expanded[name] = self._entry(table, value, self.indexer.bind(known[family], tuple(members.split(","))))
+                expanded[name] = self._entry(
+                    table, value, self.indexer.bind(known[family], tuple(members.split(",")))
+                )
         return expanded
 
     def _pick(self, value: Any, head: Head, members: Members) -> Any:
         """One member's value, from lists in the order of the groups or tables by member."""
         if isinstance(value, Mapping) and "value" in value and "value" not in self.groups[head.groups[0]]:
             picked = self._pick(value["value"], head, members)
-            return {**{k: v for k, v in value.items() if k != "value"}, **(picked if isinstance(picked, Mapping) else {"value": picked})}
+            return {
+                **{k: v for k, v in value.items() if k != "value"},
+                **(picked if isinstance(picked, Mapping) else {"value": picked}),
+            }
         for depth, (group, member) in enumerate(zip(head.groups, members, strict=True)):
             where = f"the entry for {', '.join(members[:depth])} " if depth else ""
             if isinstance(value, list):
                 if len(value) != len(self.groups[group]):
-                    cause = f"{where}has {len(value)} values, but '{group}' has {len(self.groups[group])} members"
+                    cause = (
+                        f"{where}has {len(value)} values, but '{group}' has {len(self.groups[group])} members"
+                    )
                     raise InputError(cause, "Give one for each member.")
                 value = value[self.indexer.positions[group][member]]
             elif isinstance(value, Mapping) and (member in value or not _SETTINGS & set(value)):
                 if member not in value or len(value) != len(self.groups[group]):
                     for label in value:
                         if label not in self.groups[group]:
-                            raise InputError(f"{shown(label)} is not a member of '{group}'", suggest(str(label), self.groups[group]))
+                            raise InputError(
+                                f"{shown(label)} is not a member of '{group}'",
+                                suggest(str(label), self.groups[group]),
+                            )
                     missing = next(label for label in self.groups[group] if label not in value)
                     raise InputError(f"{where}has no value for {shown(missing)}", "Give one for each member.")
                 value = value[member]
@@ -106,13 +140,19 @@ class _Expander:
             return {name: self.value(item, bound, name) for name, item in value.items()}
         if isinstance(value, list):
             return [self.value(item, bound) for item in value]
-        return self.indexer.expand(self.parse(value), bound) if isinstance(value, str) and key not in _WORDS else value
+        return (
+            self.indexer.expand(self.parse(value), bound)
+            if isinstance(value, str) and key not in _WORDS
+            else value
+        )
 
     def _movement(self, entry: Mapping[str, Any], bound: Bindings) -> dict[str, Any]:
         def state(text: Any) -> Any:
             return self.indexer.reference(self.parse(text), bound) if isinstance(text, str) else text
 
-        expanded = self.value({key: value for key, value in entry.items() if key not in ("from", "to")}, bound)
+        expanded = self.value(
+            {key: value for key, value in entry.items() if key not in ("from", "to")}, bound
+        )
         origin, target = entry.get("from", []), entry.get("to", OUT)
         sources = [state(text) for text in (origin if isinstance(origin, list) else [origin])]
         shares: dict[Any, Any] = {}

@@ -24,7 +24,9 @@ def read_groups(document: Mapping[str, Any]) -> Groups:
         if isinstance(value, Mapping):
             span = fields.table(value, key, ("first", "last", "file", "column"), required=("first", "last"))
             first = fields.count(span["first"], f"{key}.first", 0, 10**6)
-            value = list(range(first, fields.count(span["last"], f"{key}.last", first, first + limits.STATES) + 1))
+            value = list(
+                range(first, fields.count(span["last"], f"{key}.last", first, first + limits.STATES) + 1)
+            )
         groups[name] = [member_label(member, key) for member in fields.items(value, key)]
         if len(set(groups[name])) < len(groups[name]):
             twice = next(member for member in groups[name] if groups[name].count(member) > 1)
@@ -34,8 +36,16 @@ def read_groups(document: Mapping[str, Any]) -> Groups:
 
 def member_label(member: Any, key: str) -> str:
     label = str(member).strip()
-    if isinstance(member, bool) or not isinstance(member, str | int) or not re.fullmatch(r"[^\[\],\n]+", label):
-        raise InputError(f"{shown(member)} cannot be a member", "Use text or a whole number, with no comma or bracket.", key)
+    if (
+        isinstance(member, bool)
+        or not isinstance(member, str | int)
+        or not re.fullmatch(r"[^\[\],\n]+", label)
+    ):
+        raise InputError(
+            f"{shown(member)} cannot be a member",
+            "Use text or a whole number, with no comma or bracket.",
+            key,
+        )
     return label
 
 
@@ -77,9 +87,15 @@ def single_member(key: str, place: str, heads: Mapping[str, Head], groups: Group
     family, parts = split_key(key)
     if family not in heads or len(heads[family].groups) != len(parts):
         unknown = next(part for part in parts if re.split(r"\s+in\s+", part)[-1] not in groups)
-        hint = suggest(re.split(r"\s+in\s+", unknown)[-1], groups) if groups else "List its members under [groups]."
+        hint = (
+            suggest(re.split(r"\s+in\s+", unknown)[-1], groups)
+            if groups
+            else "List its members under [groups]."
+        )
         raise InputError(f"unknown group {shown(unknown)}", hint, place)
     for part, group in zip(parts, heads[family].groups, strict=True):
         if part not in groups[group]:
-            raise InputError(f"{shown(part)} is not a member of '{group}'", suggest(part, groups[group]), place)
+            raise InputError(
+                f"{shown(part)} is not a member of '{group}'", suggest(part, groups[group]), place
+            )
     return member_name(family, tuple(parts))

@@ -21,7 +21,9 @@ class Indexer:
     positions: dict[str, dict[str, int]] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.positions = {name: {member: k for k, member in enumerate(members)} for name, members in self.groups.items()}
+        self.positions = {
+            name: {member: k for k, member in enumerate(members)} for name, members in self.groups.items()
+        }
 
     def bind(self, head: Head, members: tuple[str, ...]) -> Bindings:
         bound = {}
@@ -34,7 +36,10 @@ class Indexer:
     def expand(self, expression: Expression, bound: Bindings) -> Expression:
         self.nodes += 1
         if self.nodes > limits.EXPANDED_TERMS:
-            raise InputError(f"expands to more than the limit of {limits.EXPANDED_TERMS:,} terms", "Use fewer or smaller groups.")
+            raise InputError(
+                f"expands to more than the limit of {limits.EXPANDED_TERMS:,} terms",
+                "Use fewer or smaller groups.",
+            )
         if isinstance(expression, Number):
             return expression
         if isinstance(expression, Name) or expression.function == SUBSCRIPT:
@@ -44,16 +49,24 @@ class Indexer:
             return self._sum(expression, bound)
         if expression.function == "position":
             return Number(self._variable(expression.arguments[0], bound)[1])
-        return Call(expression.function, tuple(self.expand(argument, bound) for argument in expression.arguments))
+        return Call(
+            expression.function, tuple(self.expand(argument, bound) for argument in expression.arguments)
+        )
 
     def reference(self, expression: Expression, bound: Bindings) -> str | None:
         """The member that a name stands for here, or None if a shift leads past the end of its group."""
         subject, *indices = expression.arguments if isinstance(expression, Call) else (expression,)
-        if not isinstance(subject, Name) or (isinstance(expression, Call) and expression.function != SUBSCRIPT):
+        if not isinstance(subject, Name) or (
+            isinstance(expression, Call) and expression.function != SUBSCRIPT
+        ):
             raise InputError(f"{shown(written(expression))} is not a state", "Give a state's name.")
         head = self.heads.get(subject.name)
         if head is None and indices:
-            hint = suggest(subject.name, self.heads) if self.heads else "Expressions are arithmetic only; brackets need [groups]."
+            hint = (
+                suggest(subject.name, self.heads)
+                if self.heads
+                else "Expressions are arithmetic only; brackets need [groups]."
+            )
             raise InputError(f"'{subject.name}' is not indexed by any group", hint)
         if head is None:
             return subject.name
@@ -64,11 +77,20 @@ class Indexer:
                     raise InputError(f"'{subject.name}' has a value for each {group}", hint)
             indices = [Name(group) for group in head.groups]
         if len(indices) != len(head.groups):
-            raise InputError(f"'{subject.name}' takes {len(head.groups)} indices", f"They are: {', '.join(head.groups)}.")
-        places = [self._position(index, group, bound) for index, group in zip(indices, head.groups, strict=True)]
-        if not all(0 <= place < len(self.groups[group]) for place, group in zip(places, head.groups, strict=True)):
+            raise InputError(
+                f"'{subject.name}' takes {len(head.groups)} indices", f"They are: {', '.join(head.groups)}."
+            )
+        places = [
+            self._position(index, group, bound) for index, group in zip(indices, head.groups, strict=True)
+        ]
+        if not all(
+            0 <= place < len(self.groups[group]) for place, group in zip(places, head.groups, strict=True)
+        ):
             return None
-        return member_name(head.family, tuple(self.groups[group][place] for place, group in zip(places, head.groups, strict=True)))
+        return member_name(
+            head.family,
+            tuple(self.groups[group][place] for place, group in zip(places, head.groups, strict=True)),
+        )
 
     def _variable(self, index: Expression, bound: Bindings) -> tuple[str, int]:
         if not (isinstance(index, Name) and index.name in bound):
@@ -87,20 +109,32 @@ class Indexer:
             return bound[index.name][1]
         member = written(index).strip("'")
         if member not in self.positions[group]:
-            raise InputError(f"{shown(member)} is not a member of '{group}'", suggest(member, self.groups[group]))
+            raise InputError(
+                f"{shown(member)} is not a member of '{group}'", suggest(member, self.groups[group])
+            )
         return self.positions[group][member]
 
     def _sum(self, total: Call, bound: Bindings) -> Expression:
         body, *ranges = total.arguments
         pairs = [r.arguments if isinstance(r, Call) and r.function == "in" else (r, r) for r in ranges]
-        loops = [(written(variable), written(group)) for variable, group in pairs] or [(g, g) for g in self._groups_in(body)]
+        loops = [(written(variable), written(group)) for variable, group in pairs] or [
+            (g, g) for g in self._groups_in(body)
+        ]
         if not loops:
-            raise InputError("sum() finds no group to sum over", "Write sum(e, group), or integral(e) to add up over time.")
+            raise InputError(
+                "sum() finds no group to sum over", "Write sum(e, group), or integral(e) to add up over time."
+            )
         for _, group in loops:
             if group not in self.groups:
                 raise InputError(f"unknown group {shown(group)}", suggest(group, self.groups))
         terms = [
-            self.expand(body, {**bound, **{variable: (group, k) for (variable, group), k in zip(loops, places, strict=True)}})
+            self.expand(
+                body,
+                {
+                    **bound,
+                    **{variable: (group, k) for (variable, group), k in zip(loops, places, strict=True)},
+                },
+            )
             for places in product(*(range(len(self.groups[group])) for _, group in loops))
         ]
         return Call("+", tuple(terms))
@@ -108,9 +142,17 @@ class Indexer:
     def _groups_in(self, expression: Expression) -> list[str]:
         """The groups that bare names, and indices named after a group, leave open."""
         if isinstance(expression, Name):
-            return list(dict.fromkeys(self.heads[expression.name].groups)) if expression.name in self.heads else []
+            return (
+                list(dict.fromkeys(self.heads[expression.name].groups))
+                if expression.name in self.heads
+                else []
+            )
         if isinstance(expression, Number) or expression.function == "sum":
             return []
         if expression.function in (SUBSCRIPT, "position"):
-            return [name for index in expression.arguments if (name := written(index).split()[0]) in self.groups]
-        return list(dict.fromkeys(group for argument in expression.arguments for group in self._groups_in(argument)))
+            return [
+                name for index in expression.arguments if (name := written(index).split()[0]) in self.groups
+            ]
+        return list(
+            dict.fromkeys(group for argument in expression.arguments for group in self._groups_in(argument))
+        )

@@ -147,7 +147,9 @@ class Sheet:
     def numbers_with_gaps(self, column: int, rows: Sequence[int] | None = None) -> list[float | None]:
         if column not in self._marks:
             marks = decimal_marks(cell for row in self.rows if isinstance(cell := row[column], str))
-            self._marks[column] = next(iter(marks)) if len(marks) == 1 else None if marks else self._decimal_mark
+            self._marks[column] = (
+                next(iter(marks)) if len(marks) == 1 else None if marks else self._decimal_mark
+            )
         return [self._number(row, column, self._marks[column]) for row in rows or range(len(self))]
 
     @cached_property

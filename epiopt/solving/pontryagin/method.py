@@ -21,7 +21,18 @@ from epiopt.solving.scaling import derive_scales, fastest_rate
 from epiopt.solving.search import Candidate, Search
 from epiopt.transcriptions.conditions import Conditions
 
-_UNWANTED = ("step", "campaigns", "levels", "periodic", "limited", "paths", "counts", "inner values", "corners", "persistence")
+_UNWANTED = (
+    "step",
+    "campaigns",
+    "levels",
+    "periodic",
+    "limited",
+    "paths",
+    "counts",
+    "inner values",
+    "corners",
+    "persistence",
+)
 _STEPS = 300
 _MOST_STEPS = 10_000
 _ROUNDS = 6
@@ -35,10 +46,16 @@ def solve_indirectly(search: Search, recipe: Recipe) -> None:
     _refuse_mixtures(search, recipe, conditions)
     replays = [probe.replay for probe in search.probes]
     scales, rules = derive_scales(system, replays), conditions.ledger.rules
-    factors = [search.sign / scales.objective, *((-1 if r.relation == ">=" else 1) / scales.rules[r.name] for r in rules)]
+    factors = [
+        search.sign / scales.objective,
+        *((-1 if r.relation == ">=" else 1) / scales.rules[r.name] for r in rules),
+    ]
     is_equation = np.array([rule.relation == "==" for rule in rules], bool)
     setting = Setting(conditions, np.array(factors), is_equation, np.zeros(1 + len(rules)))
-    steps = min(max(recipe.intervals or _STEPS, int(2 * problem.time.span * fastest_rate(system, replays))), _MOST_STEPS)
+    steps = min(
+        max(recipe.intervals or _STEPS, int(2 * problem.time.span * fastest_rate(system, replays))),
+        _MOST_STEPS,
+    )
     advance = (_by_switching if conditions.is_affine else _by_sweeping)(search, setting)
     previous = np.inf
     for _ in range(_ROUNDS):
@@ -50,11 +67,17 @@ def solve_indirectly(search: Search, recipe: Recipe) -> None:
         if replay is None or not np.all(np.isfinite(extremal.forward.totals)):
             return
         accuracy = search.tolerance * search.magnitude(replay) / 10
-        resolved = abs(claimed - replay.objective) < accuracy and (conditions.is_affine or abs(claimed - previous) < accuracy)
-        if (resolved and all(s.excess <= 1e-7 * s.scale * (s.rule.relation == "==") for s in replay.totals)) or search.clock.must_stop():
+        resolved = abs(claimed - replay.objective) < accuracy and (
+            conditions.is_affine or abs(claimed - previous) < accuracy
+        )
+        if (
+            resolved and all(s.excess <= 1e-7 * s.scale * (s.rule.relation == "==") for s in replay.totals)
+        ) or search.clock.must_stop():
             break
         missed = (replay.left - replay.right - extremal.forward.totals[1:]) * setting.factors[1:]
-        setting.shifts[1:] = missed * resolved + (_MARGIN if conditions.is_affine else 10 * _MARGIN) * ~is_equation
+        setting.shifts[1:] = (
+            missed * resolved + (_MARGIN if conditions.is_affine else 10 * _MARGIN) * ~is_equation
+        )
         previous, steps = claimed, steps if resolved else min(2 * steps, _MOST_STEPS)
     search.candidates.append(_judge(search, recipe, setting, extremal, replay, resolved))
 
@@ -70,7 +93,12 @@ def _refuse_mixtures(search: Search, recipe: Recipe, conditions: Conditions) -> 
             cause = "is linear in a Hamiltonian that is not linear in all controls"
         else:
             continue
-        raise Refusal(f"the recipe '{recipe.name}' cannot honour a control that {cause}", "Use --solver auto.", f"controls.{name}", problem.origin)
+        raise Refusal(
+            f"the recipe '{recipe.name}' cannot honour a control that {cause}",
+            "Use --solver auto.",
+            f"controls.{name}",
+            problem.origin,
+        )
 
 
 def _by_switching(search: Search, setting: Setting) -> Callable[[int], Extremal]:
@@ -104,11 +132,16 @@ def _by_sweeping(search: Search, setting: Setting) -> Callable[[int], Extremal]:
     return advance
 
 
-def _judge(search: Search, recipe: Recipe, setting: Setting, extremal: Extremal, replay: Replay, resolved: bool) -> Candidate:
+def _judge(
+    search: Search, recipe: Recipe, setting: Setting, extremal: Extremal, replay: Replay, resolved: bool
+) -> Candidate:
     problem, conditions = search.problem, setting.conditions
     forward, backward, unit = extremal.forward, extremal.backward, 1 / setting.factors[0]
     end, slope = problem.time.end, backward.end_slope
-    room = min(extremal.plan.end - end.lower if slope > 0 else end.upper - extremal.plan.end, extremal.plan.end - problem.time.start)
+    room = min(
+        extremal.plan.end - end.lower if slope > 0 else end.upper - extremal.plan.end,
+        extremal.plan.end - problem.time.start,
+    )
     idle = np.abs(extremal.multipliers * setting.scaled(forward)[1:]).sum()
     gain = setting.shortfall(forward, backward)[1].sum() + abs(slope) * room + idle
     gap = float(gain * abs(unit) / search.magnitude(replay))
@@ -120,7 +153,13 @@ def _judge(search: Search, recipe: Recipe, setting: Setting, extremal: Extremal,
         gap=gap,
         times=forward.opening[0, lasting].tolist(),
         costates=dict(zip(problem.states, adjoints.tolist(), strict=False)),
-        switching=dict(zip(problem.controls, tabulate(conditions.switching, forward.opening[:, lasting], adjoints).tolist(), strict=True)),
+        switching=dict(
+            zip(
+                problem.controls,
+                tabulate(conditions.switching, forward.opening[:, lasting], adjoints).tolist(),
+                strict=True,
+            )
+        ),
     )
     doubt = "" if resolved else "finer steps still change the objective"
     if not principle.holds:
@@ -132,10 +171,17 @@ def _judge(search: Search, recipe: Recipe, setting: Setting, extremal: Extremal,
         claimed=float(forward.totals[0]),
         optimality_gap=gap,
         doubt=doubt,
-        prices={rule.name: [float(price) + 0.0] for rule, price in zip(conditions.ledger.rules, prices, strict=True)},
+        prices={
+            rule.name: [float(price) + 0.0]
+            for rule, price in zip(conditions.ledger.rules, prices, strict=True)
+        },
         size=(extremal.unknowns, len(prices)),
         principle=principle,
-        arcs={name: _arcs(replay.plan[name], control, replay.plan.end) for name, control in problem.controls.items() if control.free_form},
+        arcs={
+            name: _arcs(replay.plan[name], control, replay.plan.end)
+            for name, control in problem.controls.items()
+            if control.free_form
+        },
     )
 
 
@@ -146,4 +192,7 @@ def _arcs(series: Series, control: Control, end: float) -> list[Arc]:
     kinds = np.where(levels <= control.lower, "lower", np.where(levels >= control.upper, "upper", "interior"))
     firsts = np.flatnonzero(np.append(True, kinds[1:] != kinds[:-1]))
     starts = [series.times[first] for first in firsts]
-    return [Arc(kinds[first].item(), start, stop) for first, start, stop in zip(firsts, starts, [*starts[1:], end], strict=True)]
+    return [
+        Arc(kinds[first].item(), start, stop)
+        for first, start, stop in zip(firsts, starts, [*starts[1:], end], strict=True)
+    ]

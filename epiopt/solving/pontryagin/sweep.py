@@ -15,7 +15,9 @@ _ROUNDS = 25
 _SETTLED = 1e-11
 
 
-def sweep(setting: Setting, knots: Array, start: Plan, multipliers: Array, must_stop: Callable[[], bool]) -> Extremal:
+def sweep(
+    setting: Setting, knots: Array, start: Plan, multipliers: Array, must_stop: Callable[[], bool]
+) -> Extremal:
     """Constraints enter by an augmented Lagrangian, whose multipliers move between rounds of sweeps."""
     conditions, weight, sweeps = setting.conditions, 10.0, 0
     levels, violation = sample_all(list(start.values()), knots), np.inf
@@ -32,14 +34,18 @@ def sweep(setting: Setting, knots: Array, start: Plan, multipliers: Array, must_
         share = 0.5
         for _ in range(_SWEEPS * (1 if len(multipliers) else 4)):
             adjoints = setting.backward(forward, pressed).adjoints
-            best, gains = conditions.best_levels(np.column_stack([forward.opening, forward.closing[:, -1]]), adjoints)
+            best, gains = conditions.best_levels(
+                np.column_stack([forward.opening, forward.closing[:, -1]]), adjoints
+            )
             promised = float(np.trapezoid(gains, knots))
             if not promised > _SETTLED * 1e-3 or must_stop():
                 break
             sweeps += 1
             # Moving all the way to the best levels oscillates, so the share moved is searched for.
             share = min(2 * share, 1.0)
-            while (trial := evaluate(levels + share * (best - levels)))[2] > merit - 0.4 * share * promised or np.isnan(trial[2]):
+            while (trial := evaluate(levels + share * (best - levels)))[
+                2
+            ] > merit - 0.4 * share * promised or np.isnan(trial[2]):
                 share /= 2
                 if share < 1e-7:
                     break
@@ -54,6 +60,17 @@ def sweep(setting: Setting, knots: Array, start: Plan, multipliers: Array, must_
     for (name, control), row in zip(conditions.system.problem.controls.items(), levels, strict=True):
         # Relaxation reaches a bound only in the limit.
         hair = 1e-8 * np.abs(row).max()
-        row = np.where(row < control.lower + hair, control.lower, np.where(row > control.upper - hair, control.upper, row))
+        row = np.where(
+            row < control.lower + hair,
+            control.lower,
+            np.where(row > control.upper - hair, control.upper, row),
+        )
         schedules[name] = Series(tuple(knots.tolist()), tuple(row.tolist()), "linear")
-    return Extremal(Plan(schedules, float(knots[-1])), forward, setting.backward(forward, multipliers), multipliers, sweeps, levels.size)
+    return Extremal(
+        Plan(schedules, float(knots[-1])),
+        forward,
+        setting.backward(forward, multipliers),
+        multipliers,
+        sweeps,
+        levels.size,
+    )

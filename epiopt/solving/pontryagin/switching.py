@@ -24,7 +24,10 @@ class Phases:
     def tidied(self) -> "Phases":
         """Without the phases that have vanished, and with equal neighbours joined."""
         kept = (self.lengths > _VANISHED) | (self.lengths == self.lengths.max())
-        levels, lengths = self.levels[:, kept], self.lengths[kept] * self.lengths.sum() / self.lengths[kept].sum()
+        levels, lengths = (
+            self.levels[:, kept],
+            self.lengths[kept] * self.lengths.sum() / self.lengths[kept].sum(),
+        )
         opens = np.append(True, np.diff(levels).any(axis=0))
         return Phases(levels[:, opens], np.bincount(np.cumsum(opens) - 1, lengths))
 
@@ -33,7 +36,10 @@ class Shooter:
     def __init__(self, setting: Setting, steps: int, breaks: Array, must_stop: Callable[[], bool]) -> None:
         self.setting, self.steps, self.breaks, self.must_stop = setting, steps, breaks, must_stop
         self.time = setting.conditions.system.problem.time
-        self.shortest, self.iterations = max((self.time.end.lower - self.time.start) / self.time.span, 1e-6), 0
+        self.shortest, self.iterations = (
+            max((self.time.end.lower - self.time.start) / self.time.span, 1e-6),
+            0,
+        )
 
     def search(self, enough: float) -> Phases:
         """Settle a few simple structures; then add a phase wherever the switching function asks for one."""
@@ -59,7 +65,10 @@ class Shooter:
         # Where idle time costs nothing, the shortest plan is wanted.
         for phase in reversed(range(len(best.lengths)) if self.time.end.free else ()):
             lengths = best.lengths * (np.arange(len(best.lengths)) != phase)
-            if lengths.sum() >= self.shortest and self._merit(Phases(best.levels, lengths)) <= self._merit(best) + 1e-7:
+            if (
+                lengths.sum() >= self.shortest
+                and self._merit(Phases(best.levels, lengths)) <= self._merit(best) + 1e-7
+            ):
                 best = replace(best, lengths=lengths)
         return best.tidied()
 
@@ -68,7 +77,9 @@ class Shooter:
         binding, directions, multipliers = self._multipliers(phases)
 
         def residuals(unknowns: Array) -> Array:
-            moved = replace(phases, lengths=np.abs(phases.lengths + directions @ unknowns[: directions.shape[1]]))
+            moved = replace(
+                phases, lengths=np.abs(phases.lengths + directions @ unknowns[: directions.shape[1]])
+            )
             totals, slopes = self._linearise(moved)
             pull = slopes[0] + unknowns[directions.shape[1] :] @ slopes[1:][binding]
             return np.append(pull @ directions, totals[1:][binding])
@@ -80,7 +91,9 @@ class Shooter:
         found = optimize.root(lambda shifted: residuals(shifted - 1), start + 1, tol=1e-13).x - 1
         moved = replace(phases, lengths=phases.lengths + directions @ found[: directions.shape[1]])
         allowed = moved.lengths.min() > 0 and self.shortest - 1e-12 <= moved.lengths.sum() <= 1 + 1e-12
-        return moved if allowed and np.abs(residuals(found)).max() < np.abs(residuals(start)).max() else phases
+        return (
+            moved if allowed and np.abs(residuals(found)).max() < np.abs(residuals(start)).max() else phases
+        )
 
     def extremal(self, phases: Phases) -> Extremal:
         forward, multipliers = self._forward(phases), self._multipliers(phases)[2]
@@ -90,7 +103,9 @@ class Shooter:
             changes = np.append(True, np.diff(levels) != 0)
             schedules[name] = Series(tuple(edges[:-1][changes].tolist()), tuple(levels[changes].tolist()))
         backward = self.setting.backward(forward, multipliers)
-        return Extremal(Plan(schedules, float(edges[-1])), forward, backward, multipliers, self.iterations, len(edges) - 1)
+        return Extremal(
+            Plan(schedules, float(edges[-1])), forward, backward, multipliers, self.iterations, len(edges) - 1
+        )
 
     def _edges(self, phases: Phases) -> Array:
         edges = self.time.start + np.append(0, np.cumsum(phases.lengths)) * self.time.span
@@ -100,15 +115,28 @@ class Shooter:
 
     def _forward(self, phases: Phases) -> Forward:
         edges = self._edges(phases)
-        knots = np.sort(np.concatenate([np.linspace(edges[0], edges[-1], self.steps + 1), edges[1:-1], self.breaks.clip(None, edges[-1])]))
+        knots = np.sort(
+            np.concatenate(
+                [
+                    np.linspace(edges[0], edges[-1], self.steps + 1),
+                    edges[1:-1],
+                    self.breaks.clip(None, edges[-1]),
+                ]
+            )
+        )
         levels = phases.levels[:, np.searchsorted(edges[1:-1], (knots[:-1] + knots[1:]) / 2)]
         return self.setting.conditions.forward(knots, levels, levels)
 
     def _linearise(self, phases: Phases) -> tuple[Array, Array]:
         """The scaled totals, and their slopes in the phases' lengths."""
         setting, forward = self.setting, self._forward(phases)
-        rows = [self._slopes(phases, forward, setting.conditions.backward(forward, weights)) for weights in np.diag(setting.factors)]
-        return np.nan_to_num(setting.scaled(forward), nan=1e9, posinf=1e9, neginf=1e9), np.nan_to_num(np.array(rows), posinf=0, neginf=0)
+        rows = [
+            self._slopes(phases, forward, setting.conditions.backward(forward, weights))
+            for weights in np.diag(setting.factors)
+        ]
+        return np.nan_to_num(setting.scaled(forward), nan=1e9, posinf=1e9, neginf=1e9), np.nan_to_num(
+            np.array(rows), posinf=0, neginf=0
+        )
 
     def _slopes(self, phases: Phases, forward: Forward, backward: Backward) -> Array:
         """Delaying a switch trades the Hamiltonian after it for the one before it."""
@@ -158,7 +186,9 @@ class Shooter:
         )
         self.iterations += found.nit
         lengths = np.nan_to_num(found.x).clip(1e-12)
-        return replace(phases, lengths=lengths * np.clip(lengths.sum(), self.shortest, 1) / lengths.sum()).tidied()
+        return replace(
+            phases, lengths=lengths * np.clip(lengths.sum(), self.shortest, 1) / lengths.sum()
+        ).tidied()
 
     def _multipliers(self, phases: Phases) -> tuple[Array, Array, Array]:
         """The rules that bind, the directions in which the lengths may move, and the multipliers that fit best."""
@@ -168,7 +198,9 @@ class Shooter:
         directions = np.eye(count) if is_inside else -np.diff(np.eye(count))
         multipliers = np.zeros(len(binding))
         if binding.any() and directions.size:
-            multipliers[binding] = np.linalg.lstsq((slopes[1:][binding] @ directions).T, -slopes[0] @ directions)[0]
+            multipliers[binding] = np.linalg.lstsq(
+                (slopes[1:][binding] @ directions).T, -slopes[0] @ directions
+            )[0]
         return binding, directions, np.where(self.setting.is_equation, multipliers, multipliers.clip(0))
 
     def _inserted(self, phases: Phases, levels: Array, when: float) -> Phases:
@@ -176,5 +208,16 @@ class Shooter:
         place = (when - self.time.start) / self.time.span
         phase = min(int(np.searchsorted(edges, place, side="right")) - 1, len(phases.lengths) - 1)
         new = min(0.01, (edges[phase + 1] - place) / 2)
-        lengths = [*phases.lengths[:phase], place - edges[phase], new, edges[phase + 1] - place - new, *phases.lengths[phase + 1 :]]
-        return Phases(np.insert(phases.levels, [phase, phase], np.column_stack([phases.levels[:, phase], levels]), axis=1), np.array(lengths))
+        lengths = [
+            *phases.lengths[:phase],
+            place - edges[phase],
+            new,
+            edges[phase + 1] - place - new,
+            *phases.lengths[phase + 1 :],
+        ]
+        return Phases(
+            np.insert(
+                phases.levels, [phase, phase], np.column_stack([phases.levels[:, phase], levels]), axis=1
+            ),
+            np.array(lengths),
+        )

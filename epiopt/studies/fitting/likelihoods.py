@@ -44,7 +44,11 @@ class Likelihood:
             return float(stats.norm.logpdf(y, means, max(np.sqrt(np.mean((y - means) ** 2)), 1e-150)).sum())
         if np.isinf(k):
             return float(np.sum(xlogy(y, mu) - mu - gammaln(y + 1)))
-        return float(np.sum(gammaln(y + k) - gammaln(k) - gammaln(y + 1) - k * np.log1p(mu / k) + xlogy(y, mu / (mu + k))))
+        return float(
+            np.sum(
+                gammaln(y + k) - gammaln(k) - gammaln(y + 1) - k * np.log1p(mu / k) + xlogy(y, mu / (mu + k))
+            )
+        )
 
     def refitted(self, means: Array) -> "Likelihood":
         """With the dispersion that suits these means best."""
@@ -54,4 +58,9 @@ class Likelihood:
         def loss(log_dispersion: float) -> float:
             return -replace(self, dispersion=np.exp(log_dispersion)).log_likelihood(means)
 
-        return replace(self, dispersion=float(np.exp(optimize.minimize_scalar(loss, bounds=(-5, 14), options={"xatol": 1e-8}).x)))
+        return replace(
+            self,
+            dispersion=float(
+                np.exp(optimize.minimize_scalar(loss, bounds=(-5, 14), options={"xatol": 1e-8}).x)
+            ),
+        )

@@ -47,11 +47,15 @@ def read_observations(problem: Problem, settings: FitSettings) -> dict[str, Obse
     when = sheet.time_column(but=columns.values())
     for column in () if settings.observe else sheet.others([when, *columns.values()]):
         hint = f"{suggest(sheet.header[column], models)} Or say what it is with --observe."
-        raise sheet.error(None, column, f"{shown(sheet.header[column])} is no state, definition or flow", hint)
+        raise sheet.error(
+            None, column, f"{shown(sheet.header[column])} is no state, definition or flow", hint
+        )
     times = sheet.times(when, time.start, time.end.upper, time.unit, time.calendar, first_is_start=False)
     rows = sheet.in_time_order(when, times, range(len(sheet)))
     if times[rows[0]] < time.start:
-        raise sheet.error(rows[0], when, f"comes before the start, {time.start:g}", "Move time.start, or drop the row.")
+        raise sheet.error(
+            rows[0], when, f"comes before the start, {time.start:g}", "Move time.start, or drop the row."
+        )
     ordered = np.array(times)[rows]
     since = dict(zip(rows, _period_starts(ordered, time.start, settings.period), strict=True))
     found = {}
@@ -64,26 +68,44 @@ def read_observations(problem: Problem, settings: FitSettings) -> dict[str, Obse
         is_count = settings.likelihood != "least-squares" or is_total or models[name] in problem.compartments
         for row in kept:
             if is_count and (values[row] or 0) < 0:
-                raise sheet.error(row, column, f"the count {values[row]:g} is negative", "Correct it, or leave the cell empty.")
+                raise sheet.error(
+                    row,
+                    column,
+                    f"the count {values[row]:g} is negative",
+                    "Correct it, or leave the cell empty.",
+                )
             if is_total and since[row] >= times[row] and values[row]:
-                hint = "Give each row the time at which its period ends, or start the model one period earlier."
+                hint = (
+                    "Give each row the time at which its period ends, or start the model one period earlier."
+                )
                 raise sheet.error(row, when, "a period cannot end at the start of the run", hint)
         if kept:
             starts = np.array([since[row] for row in kept]) if is_total else None
-            found[name] = Observed(models[name], np.array(times)[kept], np.array([values[row] for row in kept], float), starts)
+            found[name] = Observed(
+                models[name], np.array(times)[kept], np.array([values[row] for row in kept], float), starts
+            )
     if not found:
-        raise InputError("holds no observations", "Add a column named after a state or a flow.", source=sheet.source)
+        raise InputError(
+            "holds no observations", "Add a column named after a state or a flow.", source=sheet.source
+        )
     return found
 
 
 def _sheet(problem: Problem, data: str | Mapping[str, Any] | None, expected: list[str]) -> Sheet:
     if data is None:
-        raise InputError("there are no observations", "Give --data FILE, or data under [fit].", "fit.data", problem.origin)
+        raise InputError(
+            "there are no observations", "Give --data FILE, or data under [fit].", "fit.data", problem.origin
+        )
     if isinstance(data, str):
         return read_sheet(Path(problem.folder, data), expected)
     columns = [fields.items(plain(values), f"fit.data.{name}") for name, values in data.items()]
     if len(set(map(len, columns))) > 1:
-        raise InputError("the lists differ in length", "Give one value for each time; nan marks a gap.", "fit.data", problem.origin)
+        raise InputError(
+            "the lists differ in length",
+            "Give one value for each time; nan marks a gap.",
+            "fit.data",
+            problem.origin,
+        )
     rows = [list(data), *map(list, zip(*columns, strict=True))]
     return Sheet(f"{problem.origin}: fit.data", Grid(list(enumerate(rows, 1))), 0)
 
@@ -101,22 +123,37 @@ def _period_starts(times: Array, start: float, period: float | None) -> Array:
 class Predictor:
     """The model's value for every observation, and its exact derivatives in the estimated quantities."""
 
-    def __init__(self, problem: Problem, names: list[str], observed: Mapping[str, Observed], plan: Plan) -> None:
-        totals = {f"observed_{k}": o.model if o.since is not None else f"final({o.model})" for k, o in enumerate(observed.values())}
+    def __init__(
+        self, problem: Problem, names: list[str], observed: Mapping[str, Observed], plan: Plan
+    ) -> None:
+        totals = {
+            f"observed_{k}": o.model if o.since is not None else f"final({o.model})"
+            for k, o in enumerate(observed.values())
+        }
         try:
-            bare = revised(problem, outcomes=totals, **dict.fromkeys(("objective", "constraints", "frontier", "paths", "strategies")))
+            bare = revised(
+                problem,
+                outcomes=totals,
+                **dict.fromkeys(("objective", "constraints", "frontier", "paths", "strategies")),
+            )
         except InputError as error:
             column = dict(zip((f"outcomes.{name}" for name in totals), observed, strict=True)).get(error.key)
-            raise InputError(error.cause, error.hint, f"fit.observe.{column}" if column else error.key, error.source) from None
+            raise InputError(
+                error.cause, error.hint, f"fit.observe.{column}" if column else error.key, error.source
+            ) from None
         end = max(float(o.times[-1]) for o in observed.values())
         if end <= problem.time.start:
-            raise InputError("all observations are at the start", "Add later ones.", "fit.data", problem.origin)
+            raise InputError(
+                "all observations are at the start", "Add later ones.", "fit.data", problem.origin
+            )
         if end > problem.time.end.upper:
             bare = revised(bare, time={**bare.document["time"], "end": end})
         self.plain_system = System(bare, names)
         self.system, self.observed = with_sensitivities(self.plain_system), list(observed.values())
         self.plan = Plan(plan.controls, end, plan.intervals)
-        self.stops = [time for o in self.observed for time in (*o.times, *(() if o.since is None else o.since))]
+        self.stops = [
+            time for o in self.observed for time in (*o.times, *(() if o.since is None else o.since))
+        ]
         self.totals = [bare.outcomes[name] for name in totals]
 
     def __call__(self, values: Array) -> tuple[Array, Array]:
@@ -129,7 +166,9 @@ class Predictor:
                 blocks.append(rows[:, [trajectory.after(time) for time in observed.times]])
             else:
                 rows = trajectory.sums[system.integrals[total] :: len(system.integrals)]
-                ends, starts = ([trajectory.before(time) for time in times] for times in (observed.times, observed.since))
+                ends, starts = (
+                    [trajectory.before(time) for time in times] for times in (observed.times, observed.since)
+                )
                 blocks.append(rows[:, ends] - rows[:, starts])
         stacked = np.hstack(blocks)
         return stacked[0], stacked[1:].T

@@ -31,8 +31,12 @@ class Precision:
         """Joint samples within the bounds, one a row; none if some estimate cannot be told."""
         if not np.all(np.isfinite(self.errors)):
             return np.zeros((0, len(centre)))
-        steps = random.multivariate_normal(np.zeros(len(centre)), self.correlations, 20 * _DRAWS, method="eigh")
-        points = centre + steps * self.errors / np.sqrt(random.chisquare(self.freedom, (len(steps), 1)) / self.freedom)
+        steps = random.multivariate_normal(
+            np.zeros(len(centre)), self.correlations, 20 * _DRAWS, method="eigh"
+        )
+        points = centre + steps * self.errors / np.sqrt(
+            random.chisquare(self.freedom, (len(steps), 1)) / self.freedom
+        )
         return points[np.all((points >= lower) & (points <= upper), axis=1)][:_DRAWS]
 
 
@@ -66,13 +70,22 @@ def cautions(names: list[str], precision: Precision, likelihood: Likelihood, mea
             else f"{listed} has no effect on the observations, so it is not identifiable."
         )
     known = np.isfinite(precision.errors)
-    for a, b in zip(*np.nonzero(np.triu(np.abs(precision.correlations) > _ENTANGLED, 1) & np.outer(known, known)), strict=True):
-        found.append(f"{names[a]} and {names[b]} can hardly be told apart (correlation {precision.correlations[a, b]:.4f}).")
+    for a, b in zip(
+        *np.nonzero(np.triu(np.abs(precision.correlations) > _ENTANGLED, 1) & np.outer(known, known)),
+        strict=True,
+    ):
+        found.append(
+            f"{names[a]} and {names[b]} can hardly be told apart (correlation {precision.correlations[a, b]:.4f})."
+        )
     spare = len(means) - len(names)
     if spare < 1:
-        found.append("There are no more observations than estimates, so the fit says nothing about its error.")
+        found.append(
+            "There are no more observations than estimates, so the fit says nothing about its error."
+        )
     elif likelihood.name == "poisson":
         deviance = float(np.sum(likelihood.residuals(means)[0] ** 2))
         if stats.chi2.sf(deviance, spare) < 1e-3:
-            found.append(f"The counts vary {deviance / spare:.1f} times as much as Poisson counts do, so the intervals are too narrow. Try negative-binomial.")
+            found.append(
+                f"The counts vary {deviance / spare:.1f} times as much as Poisson counts do, so the intervals are too narrow. Try negative-binomial."
+            )
     return found

@@ -47,14 +47,32 @@ def fit(
     `plan` is what the controls did while the data were collected; by default, their baseline.
     """
     original = load(problem)
-    given = {"data": str(Path(data).absolute()) if isinstance(data, str | Path) else data, "estimate": estimate, "observe": observe, "likelihood": likelihood}
-    problem = revised(original, fit={**original.document.get("fit", {}), **{key: value for key, value in given.items() if value}})
+    given = {
+        "data": str(Path(data).absolute()) if isinstance(data, str | Path) else data,
+        "estimate": estimate,
+        "observe": observe,
+        "likelihood": likelihood,
+    }
+    problem = revised(
+        original,
+        fit={**original.document.get("fit", {}), **{key: value for key, value in given.items() if value}},
+    )
     settings: FitSettings = problem.sections["fit"]
     names = list(settings.estimate)
     if not names:
-        raise InputError("nothing is to be estimated", "Give --estimate NAME, or estimate under [fit].", "fit.estimate", problem.origin)
+        raise InputError(
+            "nothing is to be estimated",
+            "Give --estimate NAME, or estimate under [fit].",
+            "fit.estimate",
+            problem.origin,
+        )
     if problem.time.settled:
-        raise InputError("a fit cannot start at the equilibrium", "Give initial values, and estimate them.", "time.initial", problem.origin)
+        raise InputError(
+            "a fit cannot start at the equilibrium",
+            "Give initial values, and estimate them.",
+            "time.initial",
+            problem.origin,
+        )
     observed, record = read_observations(problem, settings), plan_record(read_plan(problem, plan))
     space = _Space.of(problem)
     require_movable(problem, names)
@@ -69,7 +87,9 @@ def fit(
     except BlowUp as failure:
         raise explain_blow_up(predict.plain_system, failure, space.values(np.array(best))) from None
     model = Likelihood(settings.likelihood, np.concatenate([o.values for o in observed.values()]), dispersion)
-    tally = Starts(len(ends), sum(end[0] > score - 1e-3 or np.allclose(end[1], best, atol=1e-4) for end in ends))
+    tally = Starts(
+        len(ends), sum(end[0] > score - 1e-3 or np.allclose(end[1], best, atol=1e-4) for end in ends)
+    )
     result = _summary(original, space, np.array(best), model, observed, (means, slopes), random, tally, seed)
     warnings = [*result.warnings, *["The search ran out of steps before it settled."] * (not settled)]
     try:
@@ -98,7 +118,10 @@ class _Space:
         logged = (lower >= 0) & (start > 0)
         sizes = np.where(start != 0, np.abs(start), np.where(np.isfinite(upper - lower), upper - lower, 1.0))
         # Thirty powers of e either way stand in for no bound, and keep the exponentials finite.
-        moved = [np.where(logged, np.log(np.abs(v / sizes).clip(np.exp(-30), np.exp(30))), v / sizes) for v in (start, lower, upper)]
+        moved = [
+            np.where(logged, np.log(np.abs(v / sizes).clip(np.exp(-30), np.exp(30))), v / sizes)
+            for v in (start, lower, upper)
+        ]
         return _Space(list(ranges), logged, sizes, *moved)
 
     def values(self, points: Array) -> Array:
@@ -109,14 +132,22 @@ class _Space:
 
     def draw(self, random: np.random.Generator) -> Array:
         reach = np.where(self.upper - self.lower < 10, 10, 2 * _SPREAD)
-        return random.uniform(np.maximum(self.lower, self.centre - reach), np.minimum(self.upper, self.centre + reach))
+        return random.uniform(
+            np.maximum(self.lower, self.centre - reach), np.minimum(self.upper, self.centre + reach)
+        )
 
 
-def _descend(problem: Problem, observed: dict[str, Observed], record: dict[str, Any], start: Array) -> list[Any]:
+def _descend(
+    problem: Problem, observed: dict[str, Observed], record: dict[str, Any], start: Array
+) -> list[Any]:
     """From one start: the log-likelihood, the point, the dispersion, and whether the search settled."""
     space, name = _Space.of(problem), problem.sections["fit"].likelihood
     predict = Predictor(problem, space.names, observed, plan_of(problem, record))
-    model = Likelihood(name, np.concatenate([o.values for o in observed.values()]), 10.0 if name == "negative-binomial" else np.inf)
+    model = Likelihood(
+        name,
+        np.concatenate([o.values for o in observed.values()]),
+        10.0 if name == "negative-binomial" else np.inf,
+    )
     size = 1.0 if model.counts else float(np.abs(model.observed).max()) or 1.0
     seen: dict[bytes, tuple[Array, Array]] = {}
 
@@ -125,7 +156,10 @@ def _descend(problem: Problem, observed: dict[str, Observed], record: dict[str, 
             try:
                 seen[point.tobytes()] = predict(space.values(point))
             except BlowUp:
-                seen[point.tobytes()] = np.full(len(model.observed), np.nan), np.zeros((len(model.observed), len(point)))
+                seen[point.tobytes()] = (
+                    np.full(len(model.observed), np.nan),
+                    np.zeros((len(model.observed), len(point))),
+                )
         return seen[point.tobytes()]
 
     def jacobian(point: Array) -> Array:
@@ -168,7 +202,10 @@ def _summary(
 ) -> Fit:
     (means, slopes), names = prediction, space.names
     precision = precision_of(model, means, slopes * space.slopes(point))
-    ends = [space.values((point + side * precision.half_widths).clip(space.lower, space.upper)) for side in (-1, 1)]
+    ends = [
+        space.values((point + side * precision.half_widths).clip(space.lower, space.upper))
+        for side in (-1, 1)
+    ]
     told = np.isfinite(precision.errors)
     estimates = dict(zip(names, space.values(point).tolist(), strict=True))
     draws = space.values(precision.draws(point, space.lower, space.upper, random))
@@ -184,14 +221,25 @@ def _summary(
     fitted = np.split(means, np.cumsum([len(o.times) for o in observed.values()])[:-1])
     return Fit(
         parameters=estimates,
-        intervals={name: [float(end[k]) if told[k] else None for end in ends] for k, name in enumerate(names)},
+        intervals={
+            name: [float(end[k]) if told[k] else None for end in ends] for k, name in enumerate(names)
+        },
         standard_errors=dict(zip(names, plain(precision.errors * space.slopes(point)), strict=True)),
-        correlations={a: {b: float(precision.correlations[i, j]) if told[i] and told[j] else None for j, b in enumerate(names)} for i, a in enumerate(names)},
+        correlations={
+            a: {
+                b: float(precision.correlations[i, j]) if told[i] and told[j] else None
+                for j, b in enumerate(names)
+            }
+            for i, a in enumerate(names)
+        },
         likelihood=model.name,
         sum_of_squares=float(np.sum((means - model.observed) ** 2)),
         log_likelihood=model.log_likelihood(means),
         dispersion=model.dispersion if np.isfinite(model.dispersion) else None,
-        series={name: FittedSeries(o.model, o.times.tolist(), o.values.tolist(), own.tolist()) for (name, o), own in zip(observed.items(), fitted, strict=True)},
+        series={
+            name: FittedSeries(o.model, o.times.tolist(), o.values.tolist(), own.tolist())
+            for (name, o), own in zip(observed.items(), fitted, strict=True)
+        },
         samples=samples,
         starts=starts,
         warnings=warnings,
@@ -200,13 +248,21 @@ def _summary(
     )
 
 
-def _with_estimates(problem: Problem, estimates: dict[str, float], samples: dict[str, list[float]]) -> Problem:
+def _with_estimates(
+    problem: Problem, estimates: dict[str, float], samples: dict[str, list[float]]
+) -> Problem:
     """The estimates replace the values, and their samples any distribution that these had."""
-    tables: dict[str, Any] = {table: dict(problem.document.get(table, {})) for table in ("parameters", "states")}
+    tables: dict[str, Any] = {
+        table: dict(problem.document.get(table, {})) for table in ("parameters", "states")
+    }
     for name, value in estimates.items():
         table = tables["states" if name in problem.states else "parameters"]
         old = table.get(name)
-        kept = {key: old[key] for key in ("description", "unit", "min", "max") if isinstance(old, dict) and key in old}
+        kept = {
+            key: old[key]
+            for key in ("description", "unit", "min", "max")
+            if isinstance(old, dict) and key in old
+        }
         kept |= {"min": problem.ranges[name].lower} if problem.ranges[name].lower < 0 and value >= 0 else {}
         table[name] = {"value": value, **kept} if kept else value
     return revised(problem, **tables, uncertainty={"samples": samples} if samples else None, fit=None)

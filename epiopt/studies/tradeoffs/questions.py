@@ -38,7 +38,9 @@ class Question:
     thorough: bool = False
 
 
-def answer(problem: Problem, recipe: Recipe, tolerance: float, seed: int, question: Question, clock: Clock) -> Answer:
+def answer(
+    problem: Problem, recipe: Recipe, tolerance: float, seed: int, question: Question, clock: Clock
+) -> Answer:
     search = Search(_posed(problem, question), tolerance, seed, clock, lambda _: None)
     search.system = shared_system(problem).restated(search.problem)
     plans = [(share, plan_of(problem, near)) for share, near in question.neighbours]
@@ -56,10 +58,15 @@ def answer(problem: Problem, recipe: Recipe, tolerance: float, seed: int, questi
     if not search.solved:
         infeasibility = run_chain(search, replace(recipe, starts=recipe.starts + len(search.hints)))
     solution, best = conclude(search, recipe, infeasibility, with_baseline=False), search.best()
-    reusable = best and isinstance(best.state, Iterate) and not any(c.free_form for c in problem.controls.values())
+    reusable = (
+        best and isinstance(best.state, Iterate) and not any(c.free_form for c in problem.controls.values())
+    )
     assert problem.frontier
     return {
-        **{key: plain(getattr(solution, key)) for key in ("status", "message", "outcomes", "plan", "end_time", "intervals")},
+        **{
+            key: plain(getattr(solution, key))
+            for key in ("status", "message", "outcomes", "plan", "end_time", "intervals")
+        },
         "cost": solution.outcomes.get(problem.frontier.cost),
         "burden": solution.outcomes.get(problem.frontier.burden),
         "shadow_price": solution.constraints[CAP].shadow_price if CAP in solution.constraints else None,
@@ -70,12 +77,20 @@ def answer(problem: Problem, recipe: Recipe, tolerance: float, seed: int, questi
 def _posed(problem: Problem, question: Question) -> Problem:
     assert problem.frontier
     names = (problem.frontier.cost, problem.frontier.burden)
-    terms = [call("*", Number(weight), Name(name)) for weight, name in zip(question.weights, names, strict=True) if weight]
+    terms = [
+        call("*", Number(weight), Name(name))
+        for weight, name in zip(question.weights, names, strict=True)
+        if weight
+    ]
     constraints = dict(problem.constraints)
     if question.capped and question.cap is not None:
         text = f"{question.capped} <= {question.cap:.8g}"
-        constraints[CAP] = Constraint(Name(question.capped), "<=", Number(question.cap), text, at_all_times=False)
-    return replace(problem, objective=Objective(call("+", *terms), maximize=False), constraints=Frozen(constraints))
+        constraints[CAP] = Constraint(
+            Name(question.capped), "<=", Number(question.cap), text, at_all_times=False
+        )
+    return replace(
+        problem, objective=Objective(call("+", *terms), maximize=False), constraints=Frozen(constraints)
+    )
 
 
 def _blend(plans: Sequence[tuple[float, Plan]]) -> Plan:

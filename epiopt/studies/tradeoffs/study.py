@@ -62,7 +62,11 @@ def frontier(
     base, released = traded_problem(original, discount)
     axes = base.frontier
     assert axes
-    worth = axes.willingness_to_pay if willingness_to_pay is None else _at_least(willingness_to_pay, 0, "willingness to pay")
+    worth = (
+        axes.willingness_to_pay
+        if willingness_to_pay is None
+        else _at_least(willingness_to_pay, 0, "willingness to pay")
+    )
     given = [_at_least(budget, -math.inf, "budget") for budget in budgets]
     replays = strategy_replays(base)
     with Clock(time_limit).catching_interrupts() as clock, Executor(workers, clock=clock) as executor:
@@ -70,7 +74,9 @@ def frontier(
         def ask(questions: list[Question]) -> list[Answer]:
             if progress:
                 progress(f"{len(tracer.points)} of {points} points")
-            return executor.map(answer, [(base, recipe, tolerance, seed, question, clock) for question in questions])
+            return executor.map(
+                answer, [(base, recipe, tolerance, seed, question, clock) for question in questions]
+            )
 
         tracer = Tracer(ask, axes.cost, tolerance, clock.must_stop)
         failure = tracer.find_ends()
@@ -78,7 +84,11 @@ def frontier(
             tracer.by_weights(points)
         elif failure is None:
             low, high = tracer.points[0]["cost"], tracer.points[-1]["cost"]
-            own = [cap for cap in released.values() if cap is not None and low < cap < high and len(given) + 2 < points]
+            own = [
+                cap
+                for cap in released.values()
+                if cap is not None and low < cap < high and len(given) + 2 < points
+            ]
             tracer.by_budgets(points, [*given, *own[:1]])
         savings = _savings(tracer, replays, axes.burden) if failure is None else {}
 
@@ -94,15 +104,31 @@ def frontier(
         return kind(**{**details, "plan": dict(plan_of(base, details)) if details["plan"] else {}})
 
     hidden = ("knots", "idle_until")
-    found = [describe(FrontierPoint, None, **{k: v for k, v in point.items() if k not in hidden}) for point in tracer.points]
-    strategies = [describe(Strategy, replay, name=name, **_account(replay), **savings.get(name, {})) for name, replay in replays.items()]
-    planned = [(p.cost + worth * p.burden, k) for k, p in enumerate(found) if worth is not None and p.cost is not None and p.burden is not None]
+    found = [
+        describe(FrontierPoint, None, **{k: v for k, v in point.items() if k not in hidden})
+        for point in tracer.points
+    ]
+    strategies = [
+        describe(Strategy, replay, name=name, **_account(replay), **savings.get(name, {}))
+        for name, replay in replays.items()
+    ]
+    planned = [
+        (p.cost + worth * p.burden, k)
+        for k, p in enumerate(found)
+        if worth is not None and p.cost is not None and p.burden is not None
+    ]
     missing = len(found) - sum(map(has_plan, tracer.points))
     status: Any = "partial" if missing or clock.stopped else "complete"
-    message = f"{len(found) - missing} plans passed the replay" + f", and {missing} budgets gave none" * bool(missing)
+    message = f"{len(found) - missing} plans passed the replay" + f", and {missing} budgets gave none" * bool(
+        missing
+    )
     return Frontier(
         status=status if failure is None else failure["status"],
-        message=failure["message"] if failure else message + f"; the search was stopped ({clock.stopped})." * bool(clock.stopped) + "." * (not clock.stopped),
+        message=failure["message"]
+        if failure
+        else message
+        + f"; the search was stopped ({clock.stopped})." * bool(clock.stopped)
+        + "." * (not clock.stopped),
         cost=axes.cost,
         burden=axes.burden,
         method=method,
@@ -122,21 +148,27 @@ def frontier(
 def traded_problem(problem: Problem, discount: float | None) -> tuple[Problem, dict[str, float | None]]:
     """The problem without its own caps on cost and burden; and those caps by name, with the budget of each."""
     if problem.frontier is None:
-        raise InputError("is missing", "Add [frontier] with the cost and burden outcomes.", "frontier", problem.origin)
+        raise InputError(
+            "is missing", "Add [frontier] with the cost and burden outcomes.", "frontier", problem.origin
+        )
     outcomes, released = dict(problem.outcomes), {}
     for name, rule in problem.constraints.items():
         low, high = (rule.right, rule.left) if rule.relation == ">=" else (rule.left, rule.right)
         is_fixed = set(names_in(high)) <= set(problem.values) and not rule.every and not rule.at_all_times
         for axis in (problem.frontier.cost, problem.frontier.burden):
             if is_fixed and low in (Name(axis), outcomes[axis]):
-                released[name] = float(evaluate(high, problem.values, FLOATS)) if axis == problem.frontier.cost else None
+                released[name] = (
+                    float(evaluate(high, problem.values, FLOATS)) if axis == problem.frontier.cost else None
+                )
     pending = [problem.frontier.cost, problem.frontier.burden] if discount is not None else []
     while pending and discount is not None:
         name = pending.pop()
         outcomes[name] = _discounted(outcomes[name], _at_least(discount, -0.5, "discount"))
         pending += [part for part in names_in(outcomes[name]) if part in outcomes]
     kept = {name: rule for name, rule in problem.constraints.items() if name not in released}
-    return problem.derived(["frontier", discount], outcomes=Frozen(outcomes), constraints=Frozen(kept), objective=None), released
+    return problem.derived(
+        ["frontier", discount], outcomes=Frozen(outcomes), constraints=Frozen(kept), objective=None
+    ), released
 
 
 def strategy_replays(problem: Problem) -> dict[str, Replay]:
@@ -145,7 +177,9 @@ def strategy_replays(problem: Problem) -> dict[str, Replay]:
     replays = {BASELINE: today} if today else {}
     for name, entry in problem.sections.get("strategies", {}).items():
         with located(f"strategies.{name}", problem.origin):
-            replays[name] = sound_replay(system, read_plan(problem, Path(problem.folder, entry) if isinstance(entry, str) else entry))
+            replays[name] = sound_replay(
+                system, read_plan(problem, Path(problem.folder, entry) if isinstance(entry, str) else entry)
+            )
     return replays
 
 
@@ -154,7 +188,10 @@ def break_even(replay: Replay, today: Replay, worth: float) -> float | None:
     axes, start = replay.system.problem.frontier, replay.trajectory.t[0]
     assert axes
     times = np.unique(replay.trajectory.t[replay.trajectory.t <= today.trajectory.t[-1]])
-    accounts = [(accrual.times, accrual.outcomes[axes.cost] + worth * accrual.outcomes[axes.burden]) for accrual in map(accrue, (today, replay))]
+    accounts = [
+        (accrual.times, accrual.outcomes[axes.cost] + worth * accrual.outcomes[axes.burden])
+        for accrual in map(accrue, (today, replay))
+    ]
     benefit = np.append(0, np.cumsum(by_period(*accounts[0], times) - by_period(*accounts[1], times)))
     behind = np.flatnonzero(benefit < -1e-9 * np.abs(benefit).max())
     if benefit[-1] <= 0 or not len(behind):
@@ -184,14 +221,23 @@ def _savings(tracer: Tracer, replays: dict[str, Replay], burden: str) -> dict[st
     wanted = []
     for name, replay in replays.items():
         own = _account(replay)
-        for capped, freed, easiest, hardest in (("cost", "burden", found[0], found[-1]), ("burden", "cost", found[-1], found[0])):
+        for capped, freed, easiest, hardest in (
+            ("cost", "burden", found[0], found[-1]),
+            ("burden", "cost", found[-1], found[0]),
+        ):
             hair = 1e-7 * tracer.ranges[int(capped == "burden")]
             if own[capped] >= hardest[capped] - hair or abs(own[capped] - easiest[capped]) <= hair:
                 end = hardest if own[capped] >= hardest[capped] - hair else easiest
-                savings[name][f"{freed}_saved"] = 0.0 if abs(own[freed] - end[freed]) <= 1e-7 * abs(own[freed]) else own[freed] - end[freed]
+                savings[name][f"{freed}_saved"] = (
+                    0.0 if abs(own[freed] - end[freed]) <= 1e-7 * abs(own[freed]) else own[freed] - end[freed]
+                )
             elif own[capped] > easiest[capped]:
                 nearest = min(found, key=lambda point: abs(point["burden"] - own["burden"]))
-                question = tracer.question(own["cost"]) if capped == "cost" else Question((1, 0), burden, own["burden"], [(1, nearest)])
+                question = (
+                    tracer.question(own["cost"])
+                    if capped == "cost"
+                    else Question((1, 0), burden, own["burden"], [(1, nearest)])
+                )
                 wanted.append((name, freed, own[freed], question))
     for (name, freed, value, _), best in zip(wanted, tracer.ask([entry[3] for entry in wanted]), strict=True):
         if has_plan(best):
@@ -200,9 +246,16 @@ def _savings(tracer: Tracer, replays: dict[str, Replay], burden: str) -> dict[st
 
 
 def _ranked(options: list[AnyOption], noise: float) -> list[AnyOption]:
-    known = {k: (o.cost, o.burden) for k, o in enumerate(options) if o.cost is not None and o.burden is not None}
-    ranks = dict(zip(known, rank([c for c, _ in known.values()], [b for _, b in known.values()], noise), strict=True))
-    return [replace(option, dominance=ranks[k][0], icer=ranks[k][1]) if k in ranks else option for k, option in enumerate(options)]
+    known = {
+        k: (o.cost, o.burden) for k, o in enumerate(options) if o.cost is not None and o.burden is not None
+    }
+    ranks = dict(
+        zip(known, rank([c for c, _ in known.values()], [b for _, b in known.values()], noise), strict=True)
+    )
+    return [
+        replace(option, dominance=ranks[k][0], icer=ranks[k][1]) if k in ranks else option
+        for k, option in enumerate(options)
+    ]
 
 
 def _discounted(expression: Expression, rate: float) -> Expression:
@@ -215,5 +268,9 @@ def _discounted(expression: Expression, rate: float) -> Expression:
 
 def _at_least(value: float, least: float, key: str) -> float:
     if not (isinstance(value, int | float) and least <= value and abs(value) < math.inf):
-        raise InputError(f"is {shown(value)}", f"Give a finite number{f' of {least:g} or more' * (least > -math.inf)}.", key)
+        raise InputError(
+            f"is {shown(value)}",
+            f"Give a finite number{f' of {least:g} or more' * (least > -math.inf)}.",
+            key,
+        )
     return float(value)

@@ -33,20 +33,31 @@ class Tracer:
         spans = np.abs([ends[1][key] - ends[0][key] for key in ("cost", "burden")])
         self.ranges = np.where(spans > 0, spans, 1)
         rate = float(self.ranges[0] / self.ranges[1])
-        polished = self.ask([Question((1, _TIE_BREAK * rate), neighbours=[(1, ends[0])]), Question((_TIE_BREAK / rate, 1), neighbours=[(1, ends[1])])])
+        polished = self.ask(
+            [
+                Question((1, _TIE_BREAK * rate), neighbours=[(1, ends[0])]),
+                Question((_TIE_BREAK / rate, 1), neighbours=[(1, ends[1])]),
+            ]
+        )
         for rough, fine, keys in zip(ends, polished, (("burden", "cost"), ("cost", "burden")), strict=True):
-            gained = has_plan(fine) and rough[keys[0]] - fine[keys[0]] > 1e-7 * spans[int(keys[0] == "burden")]
+            gained = (
+                has_plan(fine) and rough[keys[0]] - fine[keys[0]] > 1e-7 * spans[int(keys[0] == "burden")]
+            )
             end = fine if gained and fine["status"] == rough["status"] else rough
             self._add({**end, "budget": end["cost"]})
         if len(self.points) == 2:
-            self.ranges = np.abs([self.points[1][key] - self.points[0][key] for key in ("cost", "burden")]) + 1e-300
+            self.ranges = (
+                np.abs([self.points[1][key] - self.points[0][key] for key in ("cost", "burden")]) + 1e-300
+            )
         return None
 
     def by_budgets(self, count: int, given: Sequence[float]) -> None:
         self._solve_at(list(dict.fromkeys(given)), keep_repeats=True)
         for _ in range(3 * count):
             gaps = sorted((gap for pair in pairwise(self.points) if (gap := self._gap(*pair))), reverse=True)
-            wanted = [budget for score, budget in gaps if score > gaps[0][0] / 2][: min(_AT_ONCE, count - len(self.points))]
+            wanted = [budget for score, budget in gaps if score > gaps[0][0] / 2][
+                : min(_AT_ONCE, count - len(self.points))
+            ]
             if len(self.points) >= count or not wanted or self.must_stop():
                 break
             self._solve_at(wanted)
@@ -62,13 +73,20 @@ class Tracer:
                 break
             batch = weights[first : first + _AT_ONCE]
             rate = float(self.ranges[1] / self.ranges[0])
-            answers = self.ask([Question((w * rate, 1 - w), neighbours=[(1, near)], thorough=True) for w in batch])
-            self.points[-1:-1] = [{**found, "weight": weight} for weight, found in zip(batch, answers, strict=True)]
+            answers = self.ask(
+                [Question((w * rate, 1 - w), neighbours=[(1, near)], thorough=True) for w in batch]
+            )
+            self.points[-1:-1] = [
+                {**found, "weight": weight} for weight, found in zip(batch, answers, strict=True)
+            ]
             near = next(filter(has_plan, reversed(answers)), near)
 
     def question(self, budget: float, thorough: bool = False) -> Question:
         found = [point for point in self.points if has_plan(point)]
-        left, right = [p for p in found if p["cost"] <= budget][-1:], [p for p in found if p["cost"] > budget][:1]
+        left, right = (
+            [p for p in found if p["cost"] <= budget][-1:],
+            [p for p in found if p["cost"] > budget][:1],
+        )
         share = (budget - left[0]["cost"]) / (right[0]["cost"] - left[0]["cost"]) if left and right else 0.0
         neighbours = [(1 - share, left[0]), (share, right[0])] if share else [(1.0, (left + right)[0])]
         return Question((0, 1), self.cost, budget, neighbours, thorough)
@@ -77,8 +95,12 @@ class Tracer:
         # With only the ends known, their blend is too poor a guide to be the only start.
         questions = [self.question(budget, thorough=len(self.points) <= 2) for budget in budgets]
         answers = self.ask(questions)
-        doubtful = [k for k, pair in enumerate(zip(questions, answers, strict=True)) if self._is_doubtful(*pair)]
-        for k, second in zip(doubtful, self.ask([self.question(budgets[k], thorough=True) for k in doubtful]), strict=True):
+        doubtful = [
+            k for k, pair in enumerate(zip(questions, answers, strict=True)) if self._is_doubtful(*pair)
+        ]
+        for k, second in zip(
+            doubtful, self.ask([self.question(budgets[k], thorough=True) for k in doubtful]), strict=True
+        ):
             if has_plan(second) and second["burden"] < answers[k]["burden"] - self._noise(second):
                 answers[k] = second
         for budget, found in zip(budgets, answers, strict=True):
@@ -89,19 +111,27 @@ class Tracer:
         """A point above the line between its neighbours may only have followed the wrong one of them."""
         if question.thorough or not has_plan(found) or found["shadow_price"] is None:
             return False
-        return bool(found["burden"] > sum(share * near["burden"] for share, near in question.neighbours) + self._noise(found))
+        return bool(
+            found["burden"]
+            > sum(share * near["burden"] for share, near in question.neighbours) + self._noise(found)
+        )
 
     def _noise(self, point: Answer) -> float:
         return float(self.tolerance / 10 * max(abs(point["burden"]), 1e-3 * self.ranges[1]))
 
     def _add(self, new: Answer, keep_repeats: bool = False) -> None:
         for old in filter(has_plan, self.points) if has_plan(new) and not keep_repeats else ():
-            if abs(old["burden"] - new["burden"]) <= self._noise(new) and old["cost"] <= new["cost"] + 1e-6 * self.ranges[0]:
+            if (
+                abs(old["burden"] - new["burden"]) <= self._noise(new)
+                and old["cost"] <= new["cost"] + 1e-6 * self.ranges[0]
+            ):
                 # More money bought nothing here, so the search goes on beyond it.
                 old["idle_until"] = max(old.get("idle_until", -np.inf), new["budget"])
                 return
         self.points.append(new)
-        self.points.sort(key=lambda point: (point["cost"] if has_plan(point) else point["budget"], point["budget"]))
+        self.points.sort(
+            key=lambda point: (point["cost"] if has_plan(point) else point["budget"], point["budget"])
+        )
 
     def _gap(self, left: Answer, right: Answer) -> tuple[float, float] | None:
         """How far the curve may stray from the line between two points, and the budget to try between them."""
@@ -117,7 +147,11 @@ class Tracer:
         # At an end the tangent is unknown: it could be upright at the cheap one, and flat at the other.
         steep = -left["shadow_price"] * rate if left["shadow_price"] else 4 * drop / width
         flat = -right["shadow_price"] * rate if right["shadow_price"] else 0.0
-        if low - left["cost"] > _FINEST * self.ranges[0] or not flat <= drop / width <= steep or steep == flat:
+        if (
+            low - left["cost"] > _FINEST * self.ranges[0]
+            or not flat <= drop / width <= steep
+            or steep == flat
+        ):
             bend = abs(steep - drop / width) + abs(flat - drop / width)
             return min(abs(drop), bend * width) * min(0.25, 10 * width) + 1e-3 * width, (low + high) / 2
         # A convex curve lies between the line and the two tangents, which meet at this share of the way.

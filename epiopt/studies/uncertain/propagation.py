@@ -52,9 +52,15 @@ def uncertainty(
         (swung,) = sampling.run_samples(problem, [chosen], moved.reshape(-1, len(names)), executor)
         acceptability = frontier and _acceptability(problem, frontier, draws, executor)
     if not runs.ran.any():
-        raise InputError("the model could be run in no sample", "Narrow the distributions.", "parameters", problem.origin)
+        raise InputError(
+            "the model could be run in no sample", "Narrow the distributions.", "parameters", problem.origin
+        )
     measures = {**({"objective": (nominal.objective, swung.objective)} if problem.objective else {})}
-    measures |= {name: (nominal.outcomes[name], swung.outcomes[:, k]) for k, name in enumerate(problem.outcomes) if "[" not in name}
+    measures |= {
+        name: (nominal.outcomes[name], swung.outcomes[:, k])
+        for k, name in enumerate(problem.outcomes)
+        if "[" not in name
+    }
     levels = np.quantile(runs.states[runs.ran], [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
     return Uncertainty(
         samples=samples,
@@ -67,8 +73,13 @@ def uncertainty(
         outcomes={name: sampling.spread_of(runs.outcomes[:, k]) for k, name in enumerate(problem.outcomes)},
         chances=chances(problem, runs),
         times=sampling.band_times(problem, chosen).tolist(),
-        bands={family: Band(*levels[:, k].tolist()) for k, family in enumerate(sampling.state_families(problem))},
-        tornado={name: _swings(names, centre, values.reshape(2, -1), sampling.extremes(problem)) for name, (centre, values) in measures.items()},
+        bands={
+            family: Band(*levels[:, k].tolist()) for k, family in enumerate(sampling.state_families(problem))
+        },
+        tornado={
+            name: _swings(names, centre, values.reshape(2, -1), sampling.extremes(problem))
+            for name, (centre, values) in measures.items()
+        },
         acceptability=acceptability,
         provenance=Provenance.of(problem, seed),
         _problem=problem,
@@ -81,7 +92,9 @@ def chances(problem: Problem, runs: sampling.Runs) -> dict[str, float]:
     return dict(zip(problem.constraints, (runs.violations <= 0).mean(axis=0).tolist(), strict=True))
 
 
-def _chosen_plan(problem: Problem, plan: PlanLike | None, controls: Mapping[str, Any] | None, seed: int, progress: Any) -> Plan:
+def _chosen_plan(
+    problem: Problem, plan: PlanLike | None, controls: Mapping[str, Any] | None, seed: int, progress: Any
+) -> Plan:
     if plan is not None or controls:
         return read_plan(problem, plan, controls)
     if problem.objective is None:
@@ -90,7 +103,11 @@ def _chosen_plan(problem: Problem, plan: PlanLike | None, controls: Mapping[str,
     if solution.solver.stopped:
         raise KeyboardInterrupt
     if solution.objective is None:
-        raise InputError(f"there is no plan to study ({solution.message.rstrip('.')})", "Give one with --plan.", source=problem.origin)
+        raise InputError(
+            f"there is no plan to study ({solution.message.rstrip('.')})",
+            "Give one with --plan.",
+            source=problem.origin,
+        )
     return read_plan(problem, solution)
 
 
@@ -101,17 +118,32 @@ def _swings(names: list[str], centre: float, values: Array, ends: Array) -> list
 
 def _acceptability(problem: Problem, frontier: Frontier, draws: Array, executor: Executor) -> Acceptability:
     base = traded_problem(problem, frontier.discount)[0]
-    options: dict[str, Any] = {f"point {k}": point for k, point in enumerate(frontier.points, 1) if point.cost is not None}
+    options: dict[str, Any] = {
+        f"point {k}": point for k, point in enumerate(frontier.points, 1) if point.cost is not None
+    }
     if not options:
-        raise InputError(f"the frontier has no points ({frontier.message.rstrip('.')})", source=problem.origin)
+        raise InputError(
+            f"the frontier has no points ({frontier.message.rstrip('.')})", source=problem.origin
+        )
     known = {(float(f"{o.cost:.7g}"), float(f"{o.burden:.7g}")) for o in options.values()}
-    options |= {s.name: s for s in frontier.strategies if (float(f"{s.cost:.7g}"), float(f"{s.burden:.7g}")) not in known}
-    runs = sampling.run_samples(base, [plan_of(base, vars(option)) for option in options.values()], draws, executor)
+    options |= {
+        s.name: s
+        for s in frontier.strategies
+        if (float(f"{s.cost:.7g}"), float(f"{s.burden:.7g}")) not in known
+    }
+    runs = sampling.run_samples(
+        base, [plan_of(base, vars(option)) for option in options.values()], draws, executor
+    )
     complete = np.all([found.ran for found in runs], axis=0)
     if not complete.any():
-        raise InputError("no sample could be run under every plan", "Narrow the distributions.", source=problem.origin)
+        raise InputError(
+            "no sample could be run under every plan", "Narrow the distributions.", source=problem.origin
+        )
     columns = list(base.outcomes)
-    costs, burdens = (np.array([found.outcomes[complete, columns.index(axis)] for found in runs]) for axis in (frontier.cost, frontier.burden))
+    costs, burdens = (
+        np.array([found.outcomes[complete, columns.index(axis)] for found in runs])
+        for axis in (frontier.cost, frontier.burden)
+    )
     ratios = [point.icer for point in frontier.points if point.icer] or [1.0]
     worths = np.geomspace(min(ratios) / 3, 3 * max(ratios), _WORTHS)
     worths = np.union1d(worths, [frontier.willingness_to_pay] if frontier.willingness_to_pay else [])

@@ -54,7 +54,11 @@ def robust(
     check_settings(tolerance, time_limit, seed)
     assert problem.objective
     draws, fresh = sampling.draw(problem, samples, seed), sampling.draw(problem, test_samples, seed, stream=1)
-    names, sign, recipe = sampling.uncertain_names(problem), problem.objective.sign, replace(load_recipe("auto"), separate=False)
+    names, sign, recipe = (
+        sampling.uncertain_names(problem),
+        problem.objective.sign,
+        replace(load_recipe("auto"), separate=False),
+    )
     worlds = [_world(problem, dict(zip(names, row.tolist(), strict=True))) for row in draws]
 
     def value(objectives: Array) -> float:
@@ -68,7 +72,11 @@ def robust(
                 solution = conclude(search, recipe, run_chain(search, recipe), with_baseline=False)
                 if solution.end_time is None:
                     return solution, None
-                return solution, Plan({name: solution.plan[name] for name in problem.controls}, solution.end_time, solution.intervals)
+                return solution, Plan(
+                    {name: solution.plan[name] for name in problem.controls},
+                    solution.end_time,
+                    solution.intervals,
+                )
 
             nominal = solve(problem)[1]
             guide = nominal or Search(problem, tolerance, seed, clock, lambda _: None).probes[0].replay.plan
@@ -77,14 +85,25 @@ def robust(
             # Which samples to excuse depends on the plan, and the plan on them, so they alternate.
             for _ in range(_RESHUFFLES):
                 (runs,) = sampling.run_samples(problem, [guide], draws, executor)
-                worst = {name: sorted(np.argsort(-runs.violations[:, k], kind="stable")[: int(risk * samples + 1e-9)].tolist()) for k, name in enumerate(problem.constraints)}
+                worst = {
+                    name: sorted(
+                        np.argsort(-runs.violations[:, k], kind="stable")[
+                            : int(risk * samples + 1e-9)
+                        ].tolist()
+                    )
+                    for k, name in enumerate(problem.constraints)
+                }
                 if worst == excused or (best and clock.must_stop()):
                     break
                 losses = sign * runs.objective[runs.ran] if runs.ran.any() else np.ones(1)
                 size = (float(losses.mean()), float(np.ptp(losses) + 0.01 * abs(losses.mean())) or 1.0)
                 excused = worst
-                solution, plan = solve(_deduplicated(joint_problem(problem, worlds, measure, level, size, excused)))
-                if best is None or (plan and sign * (solution.objective or 0) < sign * (best[0].objective or 0)):
+                solution, plan = solve(
+                    _deduplicated(joint_problem(problem, worlds, measure, level, size, excused))
+                )
+                if best is None or (
+                    plan and sign * (solution.objective or 0) < sign * (best[0].objective or 0)
+                ):
                     best = (solution, plan)
                 if plan is None:
                     break
@@ -92,15 +111,26 @@ def robust(
         assert best
         solution, plan = best
         plans = {name: found for name, found in (("robust", plan), ("nominal", nominal)) if found is not None}
-        tests = dict(zip(plans, sampling.run_samples(problem, list(plans.values()), fresh, executor), strict=True))
+        tests = dict(
+            zip(plans, sampling.run_samples(problem, list(plans.values()), fresh, executor), strict=True)
+        )
         trained = sampling.run_samples(problem, [plan], draws, executor)[0] if plan is not None else None
 
     def judge(name: str) -> Judgement | None:
         if name not in tests:
             return None
         runs = tests[name]
-        outcomes = {outcome: sampling.spread_of(runs.outcomes[:, k]) for k, outcome in enumerate(problem.outcomes)}
-        return Judgement(value(runs.objective), sampling.spread_of(runs.objective), outcomes, chances(problem, runs), int((~runs.ran).sum()), dict(plans[name]))
+        outcomes = {
+            outcome: sampling.spread_of(runs.outcomes[:, k]) for k, outcome in enumerate(problem.outcomes)
+        }
+        return Judgement(
+            value(runs.objective),
+            sampling.spread_of(runs.objective),
+            outcomes,
+            chances(problem, runs),
+            int((~runs.ran).sum()),
+            dict(plans[name]),
+        )
 
     return RobustPlan(
         status=solution.status,
@@ -143,7 +173,12 @@ def _check(problem: Problem, measure: str, level: float, risk: float, samples: i
     fields.count(samples, "samples", 2, max(limits.STATES // len(problem.states), 2))
     for name, campaign in problem.campaigns.items():
         if campaign.interval:
-            raise InputError("must be fixed for a robust plan", "Give one interval.", f"campaigns.{name}.every", problem.origin)
+            raise InputError(
+                "must be fixed for a robust plan",
+                "Give one interval.",
+                f"campaigns.{name}.every",
+                problem.origin,
+            )
 
 
 def _world(problem: Problem, values: dict[str, float]) -> Problem:
@@ -156,4 +191,8 @@ def _deduplicated(joint: Problem) -> Problem:
     rules: dict[Any, Any] = {}
     for name, rule in joint.constraints.items():
         rules.setdefault(rule, name)
-    return replace(joint, constraints=Frozen({name: rule for rule, name in rules.items()}), time=replace(joint.time, settled=False))
+    return replace(
+        joint,
+        constraints=Frozen({name: rule for rule, name in rules.items()}),
+        time=replace(joint.time, settled=False),
+    )

@@ -40,10 +40,14 @@ def draw(problem: Problem, count: int, seed: int, stream: int = 0) -> Array:
     random = np.random.default_rng([fields.count(seed, "seed", 0, 2**63 - 1), stream])
     names, joint = uncertain_names(problem), problem.sections.get("uncertainty", {})
     if count * len(names) > 100 * limits.SAMPLES:
-        raise InputError(f"{count:,} samples of {len(names):,} parameters are over the limit", "Ask for fewer.", "samples")
+        raise InputError(
+            f"{count:,} samples of {len(names):,} parameters are over the limit", "Ask for fewer.", "samples"
+        )
     rows = np.resize(random.permutation(len(next(iter(joint.values()), [0]))), count)
     columns = [
-        np.array(joint[name])[rows] if name in joint else problem.distributions[name].quantiles((random.permutation(count) + random.random(count)) / count)
+        np.array(joint[name])[rows]
+        if name in joint
+        else problem.distributions[name].quantiles((random.permutation(count) + random.random(count)) / count)
         for name in names
     ]
     samples = np.column_stack(columns)
@@ -58,7 +62,12 @@ def draw(problem: Problem, count: int, seed: int, stream: int = 0) -> Array:
 def extremes(problem: Problem) -> Array:
     """The 2.5% and the 97.5% point of each uncertain quantity."""
     joint, shares = problem.sections.get("uncertainty", {}), np.array([0.025, 0.975])
-    return np.column_stack([np.quantile(joint[n], shares) if n in joint else problem.distributions[n].quantiles(shares) for n in uncertain_names(problem)])
+    return np.column_stack(
+        [
+            np.quantile(joint[n], shares) if n in joint else problem.distributions[n].quantiles(shares)
+            for n in uncertain_names(problem)
+        ]
+    )
 
 
 @dataclass(frozen=True)
@@ -75,12 +84,19 @@ class Runs:
         return ~np.isnan(self.objective)
 
 
-def run_samples(problem: Problem, plans: Sequence[Plan], samples: Array, executor: Executor, bands: bool = False) -> list[Runs]:
+def run_samples(
+    problem: Problem, plans: Sequence[Plan], samples: Array, executor: Executor, bands: bool = False
+) -> list[Runs]:
     chunks = [samples[first : first + _CHUNK] for first in range(0, len(samples), _CHUNK)]
     tasks = [(problem, plan_record(plan), chunk, bands) for plan in plans for chunk in chunks]
     parts = executor.map(_run_chunk, tasks, "batches of samples")
     return [
-        Runs(*(np.concatenate([np.array(part[field], float) for part in parts[first : first + len(chunks)]]) for field in range(4)))
+        Runs(
+            *(
+                np.concatenate([np.array(part[field], float) for part in parts[first : first + len(chunks)]])
+                for field in range(4)
+            )
+        )
         for first in range(0, len(parts), len(chunks))
     ]
 
@@ -97,26 +113,41 @@ def spread_of(values: Array) -> Spread:
     values = values[np.isfinite(values)]
     if not len(values):
         return Spread(None, None, None, None, None)
-    return Spread(float(values.mean()), float(values.std(ddof=int(len(values) > 1))), *np.quantile(values, [0.025, 0.5, 0.975]).tolist())
+    return Spread(
+        float(values.mean()),
+        float(values.std(ddof=int(len(values) > 1))),
+        *np.quantile(values, [0.025, 0.5, 0.975]).tolist(),
+    )
 
 
 def _run_chunk(problem: Problem, record: dict[str, Any], samples: Array, bands: bool) -> list[Any]:
     names = uncertain_names(problem)
     system, plan = shared_system(problem, names), plan_of(problem, record)
     times, families = band_times(problem, plan)[: BAND_TIMES * bands], state_families(problem)
-    membership = np.array([[family_of(name) == family for name in problem.states] for family in families], float)
+    membership = np.array(
+        [[family_of(name) == family for name in problem.states] for family in families], float
+    )
     count, rules = len(samples), {name: k for k, name in enumerate(problem.constraints)}
     objective, outcomes = np.full(count, np.nan), np.full((count, len(problem.outcomes)), np.nan)
-    violations, states = np.full((count, len(rules)), np.inf), np.full((count, len(families), len(times)), np.nan)
+    violations, states = (
+        np.full((count, len(rules)), np.inf),
+        np.full((count, len(families), len(times)), np.nan),
+    )
     for row, values in enumerate(samples):
         try:
             replay = Replay(system, plan, values, _TOLERANCE)
         except (BlowUp, InputError):
             continue
         if all(standing.violation < 1e-5 for standing in replay.compartments):
-            objective[row], outcomes[row], violations[row] = replay.objective, list(replay.outcomes.values()), -np.inf
+            objective[row], outcomes[row], violations[row] = (
+                replay.objective,
+                list(replay.outcomes.values()),
+                -np.inf,
+            )
             for standing in (*replay.totals, *replay.paths):
                 excess = standing.excess / max(standing.scale, 1e-300) - standing.tolerance - _SLACK
-                violations[row, rules[standing.rule.name]] = max(violations[row, rules[standing.rule.name]], excess)
+                violations[row, rules[standing.rule.name]] = max(
+                    violations[row, rules[standing.rule.name]], excess
+                )
             states[row] = replay.trajectory.interpolate(membership @ replay.trajectory.x, times)
     return [objective.tolist(), outcomes.tolist(), violations.tolist(), states.tolist()]

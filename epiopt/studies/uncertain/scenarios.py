@@ -9,14 +9,31 @@ from epiopt.problem.model import Constraint, Control, Flow, Frozen, Objective, P
 
 
 def joint_problem(
-    problem: Problem, worlds: Sequence[Problem], measure: str, level: float, size: tuple[float, float], excused: Mapping[str, Sequence[int]]
+    problem: Problem,
+    worlds: Sequence[Problem],
+    measure: str,
+    level: float,
+    size: tuple[float, float],
+    excused: Mapping[str, Sequence[int]],
 ) -> Problem:
     """`worlds` are the problem at each sample. `excused` lists the samples in which a constraint may fail.
 
     `size` is a usual value of the objective and its spread, which keeps the helper variables near 1.
     """
     assert problem.objective
-    tables: dict[str, dict[str, Any]] = {name: {} for name in ("series", "states", "running", "flows", "campaigns", "derivatives", "outcomes", "constraints")}
+    tables: dict[str, dict[str, Any]] = {
+        name: {}
+        for name in (
+            "series",
+            "states",
+            "running",
+            "flows",
+            "campaigns",
+            "derivatives",
+            "outcomes",
+            "constraints",
+        )
+    }
     losses = []
     for number, world in enumerate(worlds):
         copy = _Copy(world, number)
@@ -37,7 +54,12 @@ def joint_problem(
 
 
 def _risk(
-    losses: list[Any], measure: str, level: float, size: tuple[float, float], controls: dict[str, Control], rules: dict[str, Constraint]
+    losses: list[Any],
+    measure: str,
+    level: float,
+    size: tuple[float, float],
+    controls: dict[str, Control],
+    rules: dict[str, Constraint],
 ) -> Expression:
     """The measure of the losses. For the worst case and CVaR, Rockafellar and Uryasev's form adds helpers."""
     if measure == "mean":
@@ -53,7 +75,9 @@ def _risk(
             excesses.append(call("*", Number(spread), Name(f"excess {number}")))
             ceiling = call("+", threshold, excesses[-1])
         rules[f"loss {number}"] = Constraint(loss, "<=", ceiling, "", at_all_times=False)
-    return call("+", threshold, *(call("/", excess, Number((1 - level) * len(losses))) for excess in excesses))
+    return call(
+        "+", threshold, *(call("/", excess, Number((1 - level) * len(losses))) for excess in excesses)
+    )
 
 
 class _Copy:
@@ -64,20 +88,32 @@ class _Copy:
         own = (*world.series, *world.states, *world.running, *world.campaigns, *world.outcomes)
         self.names = {name: f"{name} #{number}" for name in own}
         self.suffix = f" #{number}"
-        self.replacements: dict[str, Expression] = {name: Number(value) for name, value in world.values.items()}
+        self.replacements: dict[str, Expression] = {
+            name: Number(value) for name, value in world.values.items()
+        }
         self.replacements |= {name: Name(new) for name, new in self.names.items()}
 
     def formula(self, expression: Expression) -> Expression:
         return substitute(expression, self.replacements)
 
     def flow(self, flow: Flow) -> Flow:
-        shares = Frozen({self.names.get(target, target): self.formula(share) for target, share in flow.shares.items()})
-        return Flow(tuple(self.names[source] for source in flow.sources), shares, self.formula(flow.amount), flow.per_person)
+        shares = Frozen(
+            {self.names.get(target, target): self.formula(share) for target, share in flow.shares.items()}
+        )
+        return Flow(
+            tuple(self.names[source] for source in flow.sources),
+            shares,
+            self.formula(flow.amount),
+            flow.per_person,
+        )
 
     def table(self, table: str, excused: list[str]) -> dict[str, Any]:
         entries = getattr(self.world, table)
         if table == "constraints":
-            rules = {name: replace(rule, left=self.formula(rule.left), right=self.formula(rule.right)) for name, rule in entries.items()}
+            rules = {
+                name: replace(rule, left=self.formula(rule.left), right=self.formula(rule.right))
+                for name, rule in entries.items()
+            }
             return {name + self.suffix: rule for name, rule in rules.items() if name not in excused}
         convert: Any = {
             "series": lambda series: replace(series, values=tuple(map(self.formula, series.values))),

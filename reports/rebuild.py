@@ -1,4 +1,4 @@
-"""Rebuilds everything in this folder: python reports/build.py"""
+"""Rebuilds everything in this folder: python reports/rebuild.py"""
 
 import shutil
 import sys
@@ -12,12 +12,22 @@ import epiopt
 from epiopt.results.record import Table, formatted
 
 FOLDER = Path(__file__).parent
-FRONTIERS = {"tuberculosis": "tuberculosis-budget", "typhoid": "typhoid-campaigns", "schistosomiasis": "schistosomiasis-budget"}
-COMPARED = ("typhoid-campaigns", "tuberculosis-budget", "sir-lockdown", "sir-hospital-cap", "tuberculosis-two-strain")
+FRONTIERS = {
+    "tuberculosis": "tuberculosis-budget",
+    "typhoid": "typhoid-campaigns",
+    "schistosomiasis": "schistosomiasis-budget",
+}
+COMPARED = (
+    "typhoid-campaigns",
+    "tuberculosis-budget",
+    "sir-lockdown",
+    "sir-hospital-cap",
+    "tuberculosis-two-strain",
+)
 LEGEND = """\
 # The sources' figures, recomputed
 
-`python reports/build.py` writes this page. The last column but one is what epiopt gave in that run.
+`python reports/rebuild.py` writes this page. The last column but one is what epiopt gave in that run.
 
 - **printed**: the source prints it, and it is reproduced.
 - **computed**: the source prints none; the stated value is an independent script's.
@@ -45,11 +55,28 @@ def reproduction() -> bool:
     parts, everything = [], []
     for title, compute in SECTIONS.items():
         figures = list(compute())
-        rows = [[f.what, f.mark, f.stated, f.found, ("yes" if f.agrees else "**no**") + " (unexpected)" * (not as_expected(f))] for f in figures]
-        parts.append(f"## {title}\n\n" + markdown(Table(title, ["figure", "mark", "stated", "epiopt", "agrees"], rows), 7))
+        rows = [
+            [
+                f.what,
+                f.mark,
+                f.stated,
+                f.found,
+                ("yes" if f.agrees else "**no**") + " (unexpected)" * (not as_expected(f)),
+            ]
+            for f in figures
+        ]
+        parts.append(
+            f"## {title}\n\n"
+            + markdown(Table(title, ["figure", "mark", "stated", "epiopt", "agrees"], rows), 7)
+        )
         everything += figures
-    counts = ", ".join(f"{sum(f.mark == mark for f in everything)} {mark}" for mark in (PRINTED, COMPUTED, NOT_REPRODUCED, IMPROVED))
-    (FOLDER / "reproduction.md").write_text("\n".join([LEGEND, f"Figures: {counts}.\n", *parts]), encoding="utf-8")
+    counts = ", ".join(
+        f"{sum(f.mark == mark for f in everything)} {mark}"
+        for mark in (PRINTED, COMPUTED, NOT_REPRODUCED, IMPROVED)
+    )
+    (FOLDER / "reproduction.md").write_text(
+        "\n".join([LEGEND, f"Figures: {counts}.\n", *parts]), encoding="utf-8"
+    )
     return all(map(as_expected, everything))
 
 
@@ -61,7 +88,9 @@ def keep(result: Any, files: dict[str, str]) -> None:
 
 
 def frontiers() -> None:
-    parts = ["# Frontiers\n\n`python reports/build.py` writes this page from `epiopt frontier NAME`. Every point is a replayed plan.\n"]
+    parts = [
+        "# Frontiers\n\n`python reports/rebuild.py` writes this page from `epiopt frontier NAME`. Every point is a replayed plan.\n"
+    ]
     for disease, name in FRONTIERS.items():
         result = epiopt.frontier(name)
         keep(result, {f"frontier.{suffix}": f"{disease}-frontier.{suffix}" for suffix in ("svg", "csv")})
@@ -72,7 +101,7 @@ def frontiers() -> None:
 
 def solvers() -> None:
     method = "`epiopt compare NAME --jobs 1 --time-limit 20`. Seconds include loading the recipe's libraries; docs/performance.md names the machine."
-    parts = [f"# The recipes, side by side\n\n`python reports/build.py` writes this page from {method}\n"]
+    parts = [f"# The recipes, side by side\n\n`python reports/rebuild.py` writes this page from {method}\n"]
     for name in COMPARED:
         result = epiopt.compare(name, jobs=1, time_limit=20)
         parts.append(f"## `{name}`\n\n{markdown(result._tables()[0], 8)}")

@@ -1,0 +1,243 @@
+"""Seeded synthetic problems, each with its own NumPy model that shares no code with epiopt."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.integrate import odeint
+
+GOALS = ("budget", "cap", "deadline", "weighted", "budget and cap")
+GRID = 400
+# For each control: its times, its values, and whether lines join them.
+Schedule = list[tuple[np.ndarray, np.ndarray, bool]]
+
+
+@dataclass
+class Totals:
+    cost: float
+    burden: float
+    effort: np.ndarray
+    ill: np.ndarray  # at even times
+    final: np.ndarray
+
+
+@dataclass
+class RandomProblem:
+    """Compartment 0 is susceptible, and infection leads into compartment 1."""
+
+    people: float
+    horizon: float
+    initial: np.ndarray
+    transfers: np.ndarray  # rate from column to row
+    turnover: float
+    contact: float
+    infectious: np.ndarray
+    levers: list[dict[str, Any]]
+    goal: str
+    feasible: bool = True
+    limits: dict[str, float] = field(default_factory=dict)
+    weight: float = 0.0
+    reference: Schedule = field(default_factory=list)
+
+    def slope(self, y: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        count = len(self.initial)
+        x, ill, contact, cost = y[:count], self.infectious @ y[:count], self.contact, 0.0
+        change = self.transfers @ x - (self.transfers.sum(axis=0) + self.turnover) * x
+        change[0] += self.turnover * self.people
+        for lever, level in zip(self.levers, levels, strict=True):
+            if lever["kind"] == "distancing":
+                contact, reached = contact * (1 - level), level * self.people / self.horizon
+            else:
+                reached = level * x[lever["from"]]
+                change[lever["from"]] -= reached
+                change[lever["to"]] += reached
+            cost += lever["price"] * (reached + lever["bend"] * level**2)
+        new = contact * x[0] * ill / self.people
+        change[:2] += (-new, new)
+        return np.concatenate([change, [cost, ill], levels])
+
+    def run(self, schedule: Schedule, end: float, tolerance: float = 1e-10) -> Totals:
+        grid, count = np.linspace(0, end, GRID + 1), len(self.initial)
+        knots = np.unique([0, end, *(t for times, _, _ in schedule for t in times if t < end)])
+        y, ill = np.append(self.initial, np.zeros(2 + len(self.levers))), [self.infectious @ self.initial]
+        for start, stop in zip(knots, knots[1:], strict=False):
+            first, last = (
+                np.array(
+                    [
+                        np.interp(at, t, v) if lined else v[np.searchsorted(t, (start + stop) / 2) - 1]
+                        for t, v, lined in schedule
+                    ]
+                )
+                for at in (start, stop)
+            )
+
+            def slope(y: np.ndarray, share: float, ends: Any = (first, last, stop - start)) -> np.ndarray:
+                return ends[2] * self.slope(y, ends[0] + share * (ends[1] - ends[0]))
+
+            inner = (grid[(grid > start) & (grid <= stop)] - start) / (stop - start)
+            floors = np.append(
+                np.full(count, 1e-24 * self.people), np.full(len(y) - count, 1e-14 * self.people)
+            )
+            floors[count + 2 :] = 1e-12
+            path = odeint(slope, y, [0, *inner, 1], rtol=tolerance, atol=floors, mxstep=100_000)
+            y, ill = path[-1], [*ill, *(path[1:-1, :count] @ self.infectious)]
+        return Totals(y[count], y[count + 1], y[count + 2 :], np.array(ill), y[:count])
+
+    def objective(self, totals: Totals, end: float) -> float:
+        weighted = {"cap": 0.0, "deadline": self.weight * end, "weighted": self.weight * totals.burden}
+        return totals.cost + weighted[self.goal] if self.goal in weighted else totals.burden
+
+    def excesses(self, totals: Totals) -> dict[str, np.ndarray]:
+        """For each limit, the share by which it is passed."""
+        values = {
+            "budget": totals.cost,
+            "cap": totals.ill,
+            "target": totals.ill[-1],
+            "effort": totals.effort.sum(),
+        }
+        return {
+            name: np.atleast_1d(values[name] / limit - 1)
+            for name, limit in self.limits.items()
+            if name in values
+        }
+
+    def document(self) -> dict[str, Any]:
+        names = [f"x{k}" for k in range(len(self.initial))]
+        flows: dict[str, Any] = {
+            f"f{b}_{a}": {"from": names[b], "to": names[a], "rate": self.transfers[a, b]}
+            for a, b in zip(*np.nonzero(self.transfers), strict=True)
+        }
+        flows |= {
+            "births": {"to": "x0", "flow": "turnover * N"},
+            "deaths": {"from": names, "rate": "turnover"},
+        }
+        contact, costs, controls = f"{self.contact}", [], {}
+        for k, lever in enumerate(self.levers):
+            controls[f"u{k}"] = {"min": 0, "max": lever["max"], **lever["form"]}
+            if lever["kind"] == "distancing":
+                contact += f" * (1 - u{k})"
+            else:
+                flows[f"reached{k}"] = {
+                    "from": names[lever["from"]],
+                    "to": names[lever["to"]],
+                    "rate": f"u{k}",
+                }
+            reached = f"u{k} * N / {self.horizon}" if lever["kind"] == "distancing" else f"reached{k}"
+            extra = f" + {lever['bend']} * u{k}^2" if lever["bend"] else ""
+            costs.append(f"{lever['price']} * ({reached}{extra})")
+        flows["infection"] = {"from": "x0", "to": "x1", "rate": f"{contact} * ill / N"}
+        effort = f"integral({' + '.join(controls)})"
+        rules = {
+            "budget": "cost <=",
+            "cap": "ill <=",
+            "target": "final(ill) <=",
+            "effort": f"{effort} <=",
+            "duty": "integral(u0) >=",
+            "crowd": "final(x0) >=",
+        }
+        goals = {
+            "cap": "cost",
+            "deadline": f"cost + {self.weight} * final(t)",
+            "weighted": f"cost + {self.weight} * burden",
+        }
+        return {
+            "time": {
+                "end": {"min": self.horizon / 20, "max": self.horizon}
+                if self.goal == "deadline"
+                else self.horizon
+            },
+            "parameters": {"N": self.people, "turnover": self.turnover},
+            "states": dict(zip(names, self.initial, strict=True)),
+            "controls": controls,
+            "definitions": {
+                "ill": " + ".join(
+                    f"{w} * {name}" for w, name in zip(self.infectious, names, strict=True) if w
+                )
+            },
+            "flows": flows,
+            "outcomes": {"cost": f"integral({' + '.join(costs)})", "burden": "integral(ill)"},
+            "objective": {"minimize": goals.get(self.goal, "burden")},
+            "constraints": {name: f"{rules[name]} {limit}" for name, limit in self.limits.items()},
+        }
+
+
+def generate(seed: int) -> RandomProblem:
+    """Limits are set just beyond what a random plan achieves, so that plan proves the problem feasible."""
+    random = np.random.default_rng(seed)
+
+    def spread(low: float, high: float) -> float:
+        return float(10 ** random.uniform(low, high))
+
+    count, people, horizon = int(random.integers(2, 13)), spread(0, 9), spread(0, 3)
+    # Rates run from 0.3 to 3,000 for each horizon.
+    transfers, infectious = np.zeros((count, count)), np.zeros(count)
+    carrier = int(random.integers(1, min(count, 4)))
+    for source in range(1, count):
+        transfers[(source + 1) % count, source] = (
+            spread(0.5, 1.5) if source == carrier else spread(1 if source < carrier else -0.5, 3.5)
+        ) / horizon
+        if source > carrier and (target := int(random.integers(0, count))) not in (
+            source,
+            *range(1, carrier + 1),
+        ):
+            transfers[target, source] += spread(-0.5, 2) / horizon
+    infectious[carrier] = 1
+    if carrier + 2 < count and random.random() < 0.4:
+        infectious[carrier + 1] = spread(-2, -0.5)
+    initial = np.zeros(count)
+    initial[carrier] = people * spread(-5, -1)
+    initial[0] = people - initial[carrier]
+    removal, levers = transfers[:, carrier].sum(), []
+    for kind in random.permutation(["distancing", "treatment", "vaccination"][: 2 + (carrier + 1 < count)])[
+        : random.integers(1, 4)
+    ]:
+        form = [{"every": horizon / int(random.integers(3, 16))}, {}, {"constant": True}][
+            random.choice(3, p=[0.55, 0.35, 0.1])
+        ]
+        top = {
+            "distancing": random.uniform(0.3, 0.9),
+            "treatment": removal * spread(-0.5, 0.7),
+            "vaccination": spread(0, 1.3) / horizon,
+        }[kind]
+        bend = people / horizon / top**2 * spread(-2, 0) * (random.random() < 0.3)
+        ends = (
+            {"from": 0, "to": count - 1}
+            if kind == "vaccination"
+            else {"from": carrier, "to": (carrier + 1) % count}
+        )
+        levers.append({"kind": kind, "max": top, "form": form, "price": spread(-1, 3), "bend": bend, **ends})
+    problem = RandomProblem(
+        people,
+        horizon,
+        initial,
+        transfers,
+        spread(-0.5, 0.5) / horizon * (random.random() < 0.5),
+        removal * random.uniform(1.3, 5),
+        infectious,
+        levers,
+        GOALS[seed % len(GOALS)],
+    )
+    problem.reference = [
+        (np.zeros(1), np.array([lever["max"] * random.uniform(0.2, 0.8)]), False) for lever in levers
+    ]
+    totals = problem.run(problem.reference, horizon)
+    room = random.uniform(1.02, 1.2)
+    wanted = {"budget": totals.cost, "cap": totals.ill.max(), "target": totals.ill[-1]}
+    problem.limits = {
+        name: room * value
+        for name, value in wanted.items()
+        if name in problem.goal.replace("deadline", "target")
+    }
+    problem.weight = (
+        spread(-1, 0.5) * totals.cost / (horizon if problem.goal == "deadline" else totals.burden)
+    )
+    if seed % 9 == 8:
+        # More people than exist; or more of one lever than is allowed of all together.
+        duty = levers[0]["max"] * horizon / 25
+        problem.feasible = False
+        problem.limits |= (
+            {"crowd": people * random.uniform(1.01, 2)}
+            if seed % 2
+            else {"duty": duty, "effort": duty * random.uniform(0.5, 0.99)}
+        )
+    return problem
