@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import odeint
 
 GOALS = ("budget", "cap", "deadline", "weighted", "budget and cap")
-GRID = 400
+GRID = 4000
 # For each control: its times, its values, and whether lines join them.
 Schedule = list[tuple[np.ndarray, np.ndarray, bool]]
 
@@ -17,7 +17,7 @@ class Totals:
     cost: float
     burden: float
     effort: np.ndarray
-    ill: np.ndarray  # at even times
+    ill: np.ndarray  # the most in each of equal stretches, and last the final value
     final: np.ndarray
 
 
@@ -59,7 +59,7 @@ class RandomProblem:
     def run(self, schedule: Schedule, end: float, tolerance: float = 1e-10) -> Totals:
         grid, count = np.linspace(0, end, GRID + 1), len(self.initial)
         knots = np.unique([0, end, *(t for times, _, _ in schedule for t in times if t < end)])
-        y, ill = np.append(self.initial, np.zeros(2 + len(self.levers))), [self.infectious @ self.initial]
+        y, ill = np.append(self.initial, np.zeros(2 + len(self.levers))), np.zeros(GRID // 40)
         for start, stop in zip(knots, knots[1:], strict=False):
             first, last = (
                 np.array(
@@ -80,8 +80,14 @@ class RandomProblem:
             )
             floors[count + 2 :] = 1e-12
             path = odeint(slope, y, [0, *inner, 1], rtol=tolerance, atol=floors, mxstep=100_000)
-            y, ill = path[-1], [*ill, *(path[1:-1, :count] @ self.infectious)]
-        return Totals(y[count], y[count + 1], y[count + 2 :], np.array(ill), y[:count])
+            stretches = (start + np.array([0, *inner, 1]) * (stop - start)) / end * GRID // 40
+            np.maximum.at(
+                ill, stretches.astype(int).clip(0, GRID // 40 - 1), path[:, :count] @ self.infectious
+            )
+            y = path[-1]
+        return Totals(
+            y[count], y[count + 1], y[count + 2 :], np.append(ill, self.infectious @ y[:count]), y[:count]
+        )
 
     def objective(self, totals: Totals, end: float) -> float:
         weighted = {"cap": 0.0, "deadline": self.weight * end, "weighted": self.weight * totals.burden}

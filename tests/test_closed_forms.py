@@ -44,8 +44,8 @@ CASES = {
         1e12 * math.tanh(1),
     ),
     "objective far below the state's peak": (
-        lambda: one_state("-(1 + u) * x", "final(x)", x=1, end=20, constraints={"b": "integral(u) <= 5"}),
-        math.exp(-25),
+        lambda: one_state("-(1 + u) * x", "final(x)", x=1, end=20, constraints={"b": "integral(u^2) <= 5"}),
+        math.exp(-30),
     ),
     # Bryson and Denham's problem: 4 / (9 × limit).
     "second-order state constraint": (

@@ -1,8 +1,8 @@
 """No figure of the sources drifts, and those that do not reproduce are still said not to."""
 
 import pytest
-from rebuild import as_expected
 from figures import SECTIONS
+from rebuild import as_expected
 from support import ROOT
 
 

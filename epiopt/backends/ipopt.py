@@ -1,6 +1,7 @@
 """IPOPT, as it comes inside CasADi's wheel. It accepts any smooth programme."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -43,7 +44,8 @@ _ALWAYS = {
     "acceptable_tol": 1e-7,
     "acceptable_iter": 8,
     "acceptable_constr_viol_tol": 1e-7,
-    "max_iter": 400,
+    "max_iter": 250,
+    "mu_strategy": "adaptive",
     # The default relaxes every bound, which overspends large budgets and takes roots of negative numbers.
     "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",
@@ -54,12 +56,9 @@ _ALWAYS = {
     "mumps_scaling": 0,
     "mumps_pivot_order": 6,
     "min_refinement_steps": 0,
-    # Falling back to a monotone barrier triples the iterations on epidemics; a fallback recipe does it instead.
-    "adaptive_mu_globalization": "never-monotone-mode",
 }
-_COLD = {"mu_strategy": "adaptive"}
+_BOLD = {"adaptive_mu_globalization": "never-monotone-mode", "max_iter": 60}
 _NEAR = {
-    "mu_strategy": "adaptive",
     "bound_push": 1e-4,
     "bound_frac": 1e-4,
     "bound_mult_init_method": "mu-based",
@@ -67,7 +66,6 @@ _NEAR = {
 }
 _WARM = {
     "warm_start_init_point": "yes",
-    "mu_strategy": "adaptive",
     "mu_init": 1e-8,
     **{f"warm_start_{name}": 1e-9 for name in ("bound_push", "bound_frac", "mult_bound_push")},
     **{f"warm_start_slack_bound_{name}": 1e-9 for name in ("push", "frac")},
@@ -95,10 +93,25 @@ class _Watchdog(ca.Callback):
 def solve(
     nlp: Nlp, bounds: Bounds, start: Point, options: Mapping[str, Any], must_stop: Callable[[], bool]
 ) -> Point:
+    """A bold barrier is three times as quick on most epidemics. Where it wanders, a steady one takes over."""
+    if {"mu_strategy", "max_iter"} & set(options):
+        return _run(nlp, bounds, start, options, must_stop)
+    bold = _run(nlp, bounds, start, {**_BOLD, **options}, must_stop)
+    if bold.ending not in (Ending.EXHAUSTED, Ending.BROKE_DOWN):
+        return bold
+    resumed = Point(
+        bold.variables if bold.ending == Ending.EXHAUSTED else start.variables, near=True, doubtful=True
+    )
+    steady = _run(nlp, bounds, resumed, {"mu_strategy": "monotone", "mu_init": 1e-3, **options}, must_stop)
+    return replace(steady, iterations=bold.iterations + steady.iterations)
+
+
+def _run(
+    nlp: Nlp, bounds: Bounds, start: Point, options: Mapping[str, Any], must_stop: Callable[[], bool]
+) -> Point:
     warm = start.multipliers is not None and start.bound_multipliers is not None
-    settings = {**_ALWAYS, **(_WARM if warm else _NEAR if start.near else _COLD), **options}
-    if start.doubtful:
-        settings = {"expect_infeasible_problem": "yes", **settings}
+    settings = {**_ALWAYS, **(_WARM if warm else _NEAR if start.near else {})}
+    settings |= {**({"expect_infeasible_problem": "yes"} if start.doubtful else {}), **options}
     key = tuple(sorted(settings.items()))
     if key not in nlp.solvers:
         nlp.solvers[key] = _prepare(nlp, settings)

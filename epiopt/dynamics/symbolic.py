@@ -3,7 +3,7 @@
 import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from typing import Any
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
@@ -27,17 +27,22 @@ _EXACT = {
 SYMBOLS = algebra(_EXACT)
 
 
-class Corners:
-    """An algebra that records where expressions bend or jump, and can round those places off.
+# "rounded" smooths each corner. "lifted" writes |d| as a + b, with a − b = d and a·b small, which an
+# interior-point method settles far more surely, at the price of two variables at every point.
+Treatment = Literal["sharp", "rounded", "lifted"]
 
-    A corner that the plan can move gets a symbol for its width when `rounded`. One that depends
-    on time alone stays sharp, because the mesh and the integrator break there.
+
+class Corners:
+    """An algebra that records where expressions bend or jump, and treats the corners that a plan can move.
+
+    One that depends on time alone stays sharp, because the mesh and the integrator break there.
     """
 
-    def __init__(self, movable: ca.SX, rounded: bool) -> None:
-        self.movable, self.rounded = movable, rounded
+    def __init__(self, movable: ca.SX, treatment: Treatment) -> None:
+        self.movable, self.treatment = movable, treatment
         self.distances: list[ca.SX] = []
         self.widths: list[ca.SX] = []
+        self.lifts: dict[int, ca.SX] = {}  # (a, b), by the number of the corner
         self.jumps: list[ca.SX] = []
         self.scheduled: list[ca.SX] = []
         self.algebra = algebra(
@@ -46,7 +51,7 @@ class Corners:
                 "abs": lambda x: self._corner(x, ca.fabs(x), lambda size: size),
                 "min": lambda a, b: self._corner(a - b, ca.fmin(a, b), lambda size: (a + b - size) / 2),
                 "max": lambda a, b: self._corner(a - b, ca.fmax(a, b), lambda size: (a + b + size) / 2),
-                "sign": lambda x: self._jump(self._corner(x, ca.sign(x), lambda size: x / size)),
+                "sign": lambda x: self._jump(self._corner(x, ca.sign(x), lambda size: x / size, jumps=True)),
                 "<": lambda a, b: self._above(b, a, ca.SX(a) < b),
                 "<=": lambda a, b: self._above(b, a, ca.SX(a) <= b),
                 ">": lambda a, b: self._above(a, b, ca.SX(a) > b),
@@ -61,14 +66,18 @@ class Corners:
     def _moves(self, value: Any) -> bool:
         return bool(ca.depends_on(ca.SX(value), self.movable))
 
-    def _corner(self, distance: Any, sharp: Any, from_size: Callable[[ca.SX], Any]) -> Any:
+    def _corner(self, distance: Any, sharp: Any, from_size: Callable[[ca.SX], Any], jumps: bool = False) -> Any:
         if not self._moves(distance):
             self.scheduled.append(ca.sign(ca.SX(distance)))
             return sharp
         self.distances.append(distance)
-        if not self.rounded:
+        if self.treatment == "sharp":
             return sharp
         self.widths.append(ca.SX.sym("width"))
+        if self.treatment == "lifted" and not jumps:
+            parts = self.lifts[len(self.distances) - 1] = ca.SX.sym("lift", 2)
+            self.movable = ca.vertcat(self.movable, parts)
+            return from_size(ca.sum1(parts))
         return from_size(ca.sqrt(distance**2 + self.widths[-1] ** 2))
 
     def _jump(self, value: Any) -> Any:
@@ -76,7 +85,7 @@ class Corners:
         return value
 
     def _above(self, high: Any, low: Any, sharp: Any) -> Any:
-        return self._jump(self._corner(high - low, sharp, lambda size: (1 + (high - low) / size) / 2))
+        return self._jump(self._corner(high - low, sharp, lambda size: (1 + (high - low) / size) / 2, jumps=True))
 
     def _choose(self, condition: Any, yes: Any, no: Any) -> Any:
         if self.widths and ca.depends_on(ca.SX(condition), column(self.widths)):

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from epiopt.dynamics.steady.search import settled_state
-from epiopt.dynamics.symbolic import SYMBOLS, Array, Corners, column, depends, tabulate
+from epiopt.dynamics.symbolic import SYMBOLS, Array, Corners, Treatment, column, depends, tabulate
 from epiopt.problem.entries import OUT
 from epiopt.problem.errors import InputError
 from epiopt.problem.expressions import (
@@ -33,11 +33,11 @@ Built = TypeVar("Built")
 class System:
     """The model at one point `z` = (time, states, controls, series), with parameters `p`.
 
-    `p` holds the parameters and initial values named in `free`, and then, in a `rounded`
-    system, the width of each corner. Every other parameter is folded in as a number.
+    `p` holds the parameters and initial values named in `free`, and then the width of each corner
+    that is not left sharp. Every other parameter is folded in as a number. Lifts come last in `z`.
     """
 
-    def __init__(self, problem: Problem, free: Sequence[str] = (), rounded: bool = False) -> None:
+    def __init__(self, problem: Problem, free: Sequence[str] = (), corners: Treatment = "sharp") -> None:
         self.problem, self.free = problem, tuple(free)
         # Each campaign has two instantaneous flows: the people it moves, and its own count.
         instants = [*problem.campaigns, *(f"uses of {name}" for name in problem.campaigns)]
@@ -49,7 +49,7 @@ class System:
         self.z = ca.vertcat(self.t, self.x, self.u, self.s)
         self.nx, self.nu = self.x.numel(), self.u.numel()
         self.position = {name: index for index, name in enumerate(problem.states)}
-        self.corners = Corners(ca.vertcat(self.x, self.u, self.moved), rounded)
+        self.corners = Corners(ca.vertcat(self.x, self.u, self.moved), corners)
         self._built: dict[Hashable, Any] = {}
         self._settled: tuple[bytes | None, Array] = (None, np.zeros(0))
         self.ledgers: dict[tuple[int, ...], Any] = {}
@@ -67,6 +67,7 @@ class System:
         rates = ca.vertcat(self._derivatives(), column(map(self._integrand, self.integrals)))
         self.watched = column(map(self._evaluate, self.watches))
         self.rates, self.impulse, self.active = self._split_campaigns(rates)
+        self.z = ca.vertcat(self.z, *self.corners.lifts.values())
         self.p = ca.vertcat(chosen, column(self.corners.widths))
 
     @property
@@ -140,7 +141,10 @@ class System:
     def watch_uses_controls(self) -> Array:
         """For each watched expression, whether it uses a control that can change over time."""
         changing = [k for k, control in enumerate(self.problem.controls.values()) if not control.constant]
-        return depends(self.watched, self.u[changing, 0])
+        symbols = self.u[changing, 0]
+        for corner, parts in self.corners.lifts.items():
+            symbols = ca.vertcat(symbols, parts) if depends(self.corners.distances[corner], symbols)[0] else symbols
+        return depends(self.watched, symbols)
 
     @cached_property
     def exposed(self) -> tuple[str, ...]:

@@ -20,7 +20,7 @@ _DIAGNOSING = Recipe("collocation", starts=2)
 def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
     """Fill the search with candidates. Returns the diagnosis if there is no feasible plan."""
     fallbacks = [load_recipe(name) for name in recipe.fallbacks]
-    diagnosed = not search.problem.constraints
+    search.may_be_infeasible = bool(search.problem.constraints)
     if recipe.separate and len(search.problem.states) > _JOINT_STATES:
         with suppress(Refusal):
             run_recipe(search, replace(recipe, method="decomposition"))
@@ -38,8 +38,8 @@ def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
             search.record(link.name, "refused", refusal.cause)
             continue
         _challenge(search, link)
-        if search.best() is None and not diagnosed and not search.clock.must_stop():
-            diagnosed = True
+        if search.best() is None and search.may_be_infeasible and not search.clock.must_stop():
+            search.may_be_infeasible = False
             finding = nearest_plan(search, lambda inner: run_recipe(inner, _DIAGNOSING))
             if isinstance(finding, Infeasibility):
                 return finding
@@ -90,4 +90,4 @@ def _challenge(search: Search, recipe: Recipe) -> None:
 def _restart(search: Search, recipe: Recipe, start: Probe) -> None:
     search.hints.insert(0, start)
     if not search.clock.must_stop():
-        run_recipe(search, replace(recipe, starts=1))
+        run_recipe(search, recipe)

@@ -16,7 +16,7 @@ from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import Probe, Prober
 from epiopt.solving.recipe import Recipe
-from epiopt.solving.scaling import crests, derive_scales, first_mesh, persistence_model
+from epiopt.solving.scaling import DEEP, derive_scales, first_mesh, looks_low, persistence_model, rescaled
 from epiopt.solving.search import Candidate, Search
 from epiopt.solving.timing import best_cell, widest_dials
 from epiopt.transcriptions.mesh import Dial, skeleton
@@ -71,9 +71,11 @@ def first_transcript(optimiser: Optimiser, dials: tuple[Dial, ...], probes: list
     )
     if search.known_knots and not any(dial.lower < dial.upper for dial in dials):
         mesh = skeleton(search.system, dials).with_knots(np.array(search.known_knots))
-    scales = derive_scales(search.system, replays)
+    scales, magnitude = derive_scales(search.system, replays), search.magnitude(replays[0])
+    if looks_low(replays[0], magnitude) and replays[0].objective:
+        scales = rescaled(scales, replays[0], magnitude, DEEP)
     return optimiser.transcribe(
-        mesh, scales, Adjustments(crests=crests(replays[0]), persistence=persistence_model(replays, scales))
+        mesh, scales, Adjustments(persistence=persistence_model(replays, scales))
     )
 
 
@@ -84,7 +86,7 @@ def _cell_merit(optimiser: Optimiser, dials: tuple[Dial, ...]) -> float:
         return np.inf
     probes = Prober(search.system, dials, search.seed).standard()
     transcript = first_transcript(optimiser, dials, probes)
-    step = ", ".join(f"{d.campaign or 'end'} {d.lower:.4g} to {d.upper:.4g}" for d in dials)
+    step = ", ".join(f"{d.subject if d.kind == 'interval' else d.kind} {d.lower:.4g} to {d.upper:.4g}" for d in dials)
     iterate = optimiser.from_guess(transcript, probes[0].guess, step)
     lateness = (iterate.guess.plan.end - search.problem.time.start) / search.problem.time.span
     return iterate.merit + abs(iterate.merit) * HASTE * lateness if iterate.usable else np.inf
@@ -125,7 +127,10 @@ def _from_starts(
         usable = [iterate for iterate in iterates if iterate.usable]
         hopeless = all(i.point.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) for i in iterates)
         agreed = len(_distinct(usable)) == 1 and len(usable) >= min(wanted, 2)
-        if len(iterates) >= wanted and (hopeless or agreed):
+        # The search for the least violation settles sooner than further starts whether any plan exists.
+        if (len(iterates) >= wanted and (hopeless or agreed)) or (
+            len(iterates) >= 2 and not usable and search.may_be_infeasible
+        ):
             break
     if leaders := _distinct(iterates):
         search.starts = Starts(len(iterates), sum(_agree(leaders[0], iterate) for iterate in iterates))

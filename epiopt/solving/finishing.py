@@ -27,7 +27,7 @@ def finish(
         # Without exact switching times, a smeared switch would pass for an arc.
         candidate.arcs = classify(final) if optimiser.recipe.arcs else {}
         candidate.is_global = (
-            final.program.is_linear and not final.transcript.adjustments.crests and search.timing_cells < 2
+            final.program.is_linear and search.timing_cells < 2
         )
         if not (
             candidate.principle.holds or candidate.doubt or search.problem.time.step or optimiser.keep_levels

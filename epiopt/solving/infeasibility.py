@@ -57,7 +57,11 @@ def _relax(
     search: Search, names: Collection[str], sizes: dict[str, float], run: Callable[[Search], None], step: str
 ) -> tuple[Candidate | None, bool]:
     inner = Search(
-        _elastic(search.problem, names, sizes), search.tolerance, search.seed, search.clock, search.progress
+        _elastic(search.problem, names, sizes),
+        10 * search.tolerance,
+        search.seed,
+        search.clock,
+        search.progress,
     )
     run(inner)
     search.attempts += [replace(attempt, step=f"{step}: {attempt.step}") for attempt in inner.attempts]

@@ -9,7 +9,7 @@ from epiopt.backends.optimality import Stationarity, assess
 from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.symbolic import Array
 from epiopt.solving.search import Candidate, Search
-from epiopt.transcriptions.transcript import Guess, Transcript
+from epiopt.transcriptions.transcript import ROOM, Guess, Transcript
 
 
 class Iterate:
@@ -23,8 +23,17 @@ class Iterate:
         """Judged without the guide rails, which are no part of the problem."""
         bounds, states = self.bounds.copy(), self.program.positions(self.transcript.grid.states)
         lower = bounds.lower[states]
-        bounds.lower[states] = np.where((lower < 0) & (lower < bounds.upper[states]), -np.inf, lower)
+        bounds.lower[states] = np.where((lower < -2 * ROOM) & (lower < bounds.upper[states]), -np.inf, lower)
         return assess(self.program.nlp, bounds, self.point.variables, self.multipliers)
+
+    @cached_property
+    def derailed(self) -> Array:
+        """The states that lean on a guide rail, well below zero, where a coarse mesh can let them stray."""
+        grid = self.transcript.grid
+        scaled = self.point.variables[self.program.positions(grid.states)].reshape(grid.sizes.shape)
+        return np.asarray(scaled.min(axis=0) < 0.1 * self.transcript.scales.guide_rails - 1e-300) & (
+            self.transcript.scales.guide_rails < 0
+        )
 
     @property
     def usable(self) -> bool:

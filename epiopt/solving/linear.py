@@ -17,7 +17,7 @@ from epiopt.problem.errors import Refusal
 from epiopt.solving.acceptance import refuse_features
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.recipe import Recipe
-from epiopt.solving.scaling import crests, derive_scales
+from epiopt.solving.scaling import derive_scales
 from epiopt.solving.search import Search
 from epiopt.solving.timing import widest_dials
 from epiopt.transcriptions.linearising import Linearisation
@@ -40,7 +40,7 @@ def solve_linearly(search: Search, recipe: Recipe) -> None:
     mesh = skeleton(search.system, widest_dials(search.system))
     linear = Linearisation(search.system, mesh.knots)
     ledger = ledger_for(linear.system, mesh.knots[-1])
-    if crests(replays[0]) or not ca.is_linear(
+    if len(mesh.dials) > 1 or not ca.is_linear(
         ca.vertcat(ledger.objective, ledger.left - ledger.right), ledger.symbols
     ):
         cause = "the objective or a constraint is not linear in the totals"

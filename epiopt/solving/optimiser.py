@@ -14,7 +14,7 @@ from epiopt.transcriptions.condensing import Condensed
 from epiopt.transcriptions.mesh import Mesh
 from epiopt.transcriptions.scales import Scales
 from epiopt.transcriptions.schemes import EULER, RUNGE_KUTTA, Scheme, radau
-from epiopt.transcriptions.transcript import Adjustments, Guess, Transcript
+from epiopt.transcriptions.transcript import ROOM, Adjustments, Guess, Transcript
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,13 @@ class Optimiser:
             return EULER
         return RUNGE_KUTTA if "shooting" in self.recipe.method else radau(self.recipe.degree)
 
+    @property
+    def is_condensed(self) -> bool:
+        return self.recipe.backend != "ipopt" or self.recipe.method == "single-shooting"
+
     def transcribe(self, mesh: Mesh, scales: Scales, adjustments: Adjustments) -> Transcript:
-        return Transcript(self.search.rounded_system, mesh, self.scheme, scales, adjustments)
+        system = self.search.smooth_system("rounded" if self.is_condensed or self.scheme is RUNGE_KUTTA else "lifted")
+        return Transcript(system, mesh, self.scheme, scales, adjustments)
 
     def from_guess(self, transcript: Transcript, guess: Guess, step: str, near: bool = False) -> Iterate:
         program = transcript.program
@@ -43,7 +48,16 @@ class Optimiser:
                 np.arange(len(places)), np.abs(allowed - variables[places, None]).argmin(axis=1)
             ]
             bounds.lower[places] = bounds.upper[places] = variables[places] = nearest
-        return self.from_point(transcript, bounds, Point(variables, near=near), step)
+        iterate = self.from_point(transcript, bounds, Point(variables, near=near), step)
+        if self.is_condensed or not (iterate.usable and iterate.derailed.any()):
+            return iterate
+        # Negative people can make any plan look good, so those states are now held at zero or above.
+        states = program.positions(transcript.grid.states).reshape(transcript.grid.sizes.shape)[
+            1:, iterate.derailed
+        ]
+        bounds = bounds.copy()
+        bounds.lower[states] = -ROOM
+        return self.from_point(transcript, bounds, Point(variables, near=near), f"{step}, kept above zero")
 
     def from_point(self, transcript: Transcript, bounds: Bounds, start: Point, step: str) -> Iterate:
         return self.adopt(transcript, bounds, self.run_backend(transcript, bounds, start), step)
@@ -65,7 +79,7 @@ class Optimiser:
             )
             point: Point = mirror.solve(bounds, start, recipe.options, must_stop)
             return point
-        if recipe.backend == "ipopt" and recipe.method != "single-shooting":
+        if not self.is_condensed:
             return ipopt.solve(program.nlp, bounds, start, recipe.options, must_stop)
         condensed = transcript.views.get("condensed") or transcript.views.setdefault(
             "condensed", Condensed(transcript)

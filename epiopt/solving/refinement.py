@@ -11,7 +11,7 @@ from epiopt.solving.indicators import breaches, coarse_controls, discrepancy, dr
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import guess_of
-from epiopt.solving.scaling import crests, persistence_model, rescaled
+from epiopt.solving.scaling import DEEP, looks_low, persistence_model, rescaled
 from epiopt.solving.search import Candidate
 from epiopt.transcriptions.mesh import Mesh
 
@@ -37,17 +37,19 @@ def refined(
         if not iterate.usable or search.clock.must_stop() or (replay and _broken_from_the_start(replay)):
             return fallback or iterate.candidate(recipe.name, "refining the mesh was cut short")
         step = _Step(optimiser, iterate, accuracy, gain, round_number)
+        doubt = step.doubt
         if not step.reasons:
-            doubt = ""
             break
-        doubt = "finer meshes still change the objective" if step.splits_controls else ""
         if round_number == (_ROUNDS if recipe.backend == "ipopt" else _PENALTY_ROUNDS) or step.too_large:
             break
         following = step.take()
         if not following.usable and replay:
             break
         if step.splits_controls and replay:
-            change = abs(following.objective - iterate.objective) / search.magnitude(replay)
+            # Where the model itself was sharpened, only the replays show what the mesh gained.
+            sharpened = following.replay and step.scales.rounding < iterate.transcript.scales.rounding
+            before, after = (replay, following.replay) if sharpened else (iterate, following)
+            change = abs(after.objective - before.objective) / search.magnitude(replay)  # type: ignore[union-attr]
             # One halving can gain nothing by chance, as when a switch stays on its knot, so two must agree.
             gain, last_change = max(change, last_change / 8), change
         iterate = following
@@ -83,6 +85,7 @@ class _Step:
         self.parts = np.ones(len(self.mesh))
         self.reasons: list[str] = []
         self.splits_controls = False
+        self.doubt = ""  # what stays unproved if this step is not taken
         can_split = optimiser.recipe.refine and not search.problem.time.step
         if replay is None:
             if can_split:
@@ -98,7 +101,7 @@ class _Step:
                 optimiser.recipe.backend == "ipopt" or iterate.stationarity.gap < 100 * search.tolerance
             )
             if gain > search.tolerance / 4 and marked.any() and worth_it:
-                self.splits_controls = True
+                self.splits_controls, self.doubt = True, "finer meshes still change the objective"
                 eagerness = np.clip(np.sqrt(gain / search.tolerance), 2, 4) if np.isfinite(gain) else 2
                 self._split(1 + marked * (int(eagerness) - 1), "controls")
         unproved = iterate.stationarity.gap * abs(transcript.objective_unit) > accuracy * magnitude
@@ -109,21 +112,19 @@ class _Step:
             and optimiser.recipe.backend == "ipopt"
         ):
             self.reasons += ["rescaled"] * (not self.reasons and (optimiser.recipe.refine or misjudged))
-        # A total that looks at a state far below its peak needs that state followed all the way down.
-        looks_low = replay.total_sizes[0] > 1e3 * magnitude or any(
-            size > 1e3 * standing.scale > 0
-            for size, standing in zip(replay.total_sizes[1:], replay.totals, strict=True)
-        )
-        deep = looks_low or (round_number >= 2 and error > search.tolerance)
-        self.scales = rescaled(self.scales, replay, magnitude, 1e-30 if deep else 1.0)
+        deep = looks_low(replay, magnitude) or (round_number >= 2 and error > search.tolerance)
+        self.scales = rescaled(self.scales, replay, magnitude, DEEP if deep else 1.0)
 
     def _adjust(self, replay: Replay, error: float) -> None:
         system, adjustments = replay.system, self.adjustments
-        if self.optimiser.search.rounded_system is not system and self.scales.rounding > 1e-8:
-            wanted = self.optimiser.search.tolerance / 10
-            if self.scales.rounding > 1.01 * wanted or error > self.accuracy:
-                self.scales = replace(self.scales, rounding=self.scales.rounding / 10**1.5)
+        smooth, tolerance = self.iterate.transcript.system, self.optimiser.search.tolerance
+        if smooth is not system and self.scales.rounding > 1e-8:
+            # Lifts only widen the choice, so a plan that the replay agrees with needs no sharper ones.
+            rounded = len(smooth.corners.lifts) < len(smooth.corners.widths) or self.iterate.transcript.ledger.widths.numel()
+            if (rounded and self.scales.rounding > tolerance / 9) or error > self.accuracy:
+                self.scales = replace(self.scales, rounding=self.scales.rounding / 10)
                 self.reasons.append("sharper corners")
+                self.doubt = "corners could not be made sharp enough"
         sunk = {s.rule.name for s in replay.compartments if not s.holds} - {
             *system.exposed,
             *adjustments.floors,
@@ -139,9 +140,7 @@ class _Step:
                     self.adjustments, persistence=persistence_model([replay], self.scales)
                 )
                 self.reasons.append("threshold re-centred")
-        if adjustments.crests:
-            self.adjustments = replace(self.adjustments, crests=crests(replay))
-            self.reasons += ["peaks moved"] * (error > self.accuracy)
+                self.doubt = "the threshold did not settle"
 
     def _resolve_states(self, replay: Replay, error: float, magnitude: float) -> None:
         factors = breaches(self.iterate, replay, self.mesh, self.accuracy)
@@ -151,7 +150,7 @@ class _Step:
         if error > self.accuracy:
             errors = local_errors(self.iterate, self.mesh, magnitude)
             # Where the dynamics are not to blame, finer intervals would only cost time.
-            if errors.sum() > min(error, 1) / 100 or not self.reasons:
+            if errors.sum() > min(error, 1) / 100 and not (self.doubt and self.scales.rounding > 1e-5) or not self.reasons:
                 goal = errors.max() / np.clip(3 * error / self.accuracy, 4, 1e4) + 1e-300
                 order = self.iterate.transcript.scheme.order
                 self._split(np.ceil((errors / goal) ** (1 / order)).clip(1, 4), "dynamics")

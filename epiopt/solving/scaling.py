@@ -5,7 +5,6 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from epiopt.dynamics.ledger import Measure
 from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.simulation import NO_PARAMETERS
 from epiopt.dynamics.steady.persistence import persistence_of
@@ -17,6 +16,7 @@ from epiopt.transcriptions.scales import Scales
 from epiopt.transcriptions.schemes import Scheme
 
 FIRST_ROUNDING = 1e-2
+DEEP = 1e-30
 _RAIL = -0.05
 
 
@@ -72,8 +72,11 @@ def first_mesh(skeleton: Mesh, replays: list[Replay], scheme: Scheme, least: int
     if system.problem.time.step:
         return skeleton
     start, span = skeleton.knots[0], skeleton.knots[-1] - skeleton.knots[0]
+    rates = model_rates(system, replays)
+    # An implicit scheme turns growth into nonsense, even of the wrong sign, on too long an interval.
+    least = max(least, min(int(span * rates.real.max() / 2), 200))
     if np.isfinite(scheme.stability):
-        least = max(least, min(int(1.1 * span * fastest_rate(system, replays) / scheme.stability), 20_000))
+        least = max(least, min(int(1.1 * span * np.abs(rates).max() / scheme.stability), 20_000))
     progress = np.unique(np.concatenate([_progress(replay) for replay in replays]))
     wanted = least * np.diff(progress)
     for replay in [] if uniform else replays:
@@ -90,25 +93,10 @@ def first_mesh(skeleton: Mesh, replays: list[Replay], scheme: Scheme, least: int
     return skeleton.with_knots(start + span * np.interp(np.concatenate(inner), count, progress))
 
 
-def crests(replay: Replay) -> dict[Measure, float]:
-    """The peaks that the objective or a rule would like higher, with the time at which each occurs."""
-    ledger, trajectory, problem = replay.ledger, replay.trajectory, replay.system.problem
-    found = {}
-    for index, measure in enumerate(ledger.measures):
-        if measure.kind != "peak":
-            continue
-        slopes = replay.slopes[:, index].full().ravel()
-        pushes = [slopes[0] * (problem.objective.sign if problem.objective else 0)]
-        pushes += [
-            {"<=": s, ">=": -s, "==": -abs(s)}[r.relation]
-            for r, s in zip(ledger.rules, slopes[1:], strict=True)
-        ]
-        if min(pushes) < 0:
-            values = np.where(
-                trajectory.within(measure.first, measure.last), trajectory.watched[measure.index], -np.inf
-            )
-            found[measure] = float(trajectory.t[np.argmax(values)])
-    return found
+def looks_low(replay: Replay, magnitude: float) -> bool:
+    """Whether a total looks at a state far below its peak, which must then be followed all the way down."""
+    scales = np.array([magnitude, *(standing.scale for standing in replay.totals)])
+    return bool(np.any((replay.total_sizes > 1e3 * scales) & (scales > 0)))
 
 
 def persistence_model(replays: list[Replay], scales: Scales) -> Array | None:
@@ -192,8 +180,10 @@ def _guide_rails(system: System, points: Array) -> Array:
     return rails
 
 
-def fastest_rate(system: System, replays: list[Replay]) -> float:
+def model_rates(system: System, replays: list[Replay]) -> Array:
+    """The eigenvalues of the dynamics at a spread of points on these runs."""
     jacobian = system.function("stiffness", lambda: ca.vec(ca.jacobian(system.rates[: system.nx], system.x)))
-    points = np.hstack([r.trajectory.z[:, :: 1 + len(r.trajectory.t) // 20] for r in replays])
+    count = 12 if system.nx <= 40 else 2
+    points = np.hstack([r.trajectory.z[:, :: 1 + len(r.trajectory.t) // count] for r in replays])
     matrices = np.nan_to_num(tabulate(jacobian, points, NO_PARAMETERS), posinf=0, neginf=0)
-    return float(np.abs(np.linalg.eigvals(matrices.T.reshape(-1, system.nx, system.nx))).max())
+    return np.linalg.eigvals(matrices.T.reshape(-1, system.nx, system.nx))

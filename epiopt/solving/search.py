@@ -11,7 +11,7 @@ from epiopt.dynamics.ledger import ledger_for
 from epiopt.dynamics.plan import Plan
 from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.simulation import NO_PARAMETERS, BlowUp
-from epiopt.dynamics.symbolic import column, tabulate
+from epiopt.dynamics.symbolic import Treatment, column, tabulate
 from epiopt.dynamics.system import System
 from epiopt.problem.model import Problem
 from epiopt.results.solution import Arc, Attempt, IntegerSearch, MaximumPrinciple, Starts
@@ -62,6 +62,8 @@ class Search:
         self.attempts: list[Attempt] = []
         self.candidates: list[Candidate] = []
         self.starts = Starts(0, 0)
+        self.may_be_infeasible = False  # until that has been looked into
+        self._smooth_systems: dict[Treatment, System] = {}
         self.known_knots: list[float] | None = None
         self.timing_cells = 0  # how many orders of events were compared
         self.hints: list[Probe] = []  # starts that go before the standard ones
@@ -75,15 +77,15 @@ class Search:
         """Take the hints to be close to the answer, which was found on these knots; or stop doing so."""
         self.known_knots = knots
 
-    @cached_property
-    def rounded_system(self) -> System:
-        """The system that optimisers see, whose corners are smooth."""
+    def smooth_system(self, treatment: Treatment) -> System:
+        """The system that an optimiser sees, which has no corners."""
         ledger = ledger_for(self.system, self.problem.time.end.upper)
-        has_corners = self.system.corners.distances or ledger.corners.distances
-        if not has_corners:
+        if not (self.system.corners.distances or ledger.corners.distances):
             return self.system
-        # Rounded corners would move an equilibrium, so the start is passed on as numbers.
-        return System(self.system.started_problem(), rounded=True)
+        if treatment not in self._smooth_systems:
+            # Smoothing would move an equilibrium, so the start is passed on as numbers.
+            self._smooth_systems[treatment] = System(self.system.started_problem(), corners=treatment)
+        return self._smooth_systems[treatment]
 
     @cached_property
     def prober(self) -> Prober:

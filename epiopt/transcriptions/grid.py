@@ -6,7 +6,7 @@ from scipy import sparse
 
 from epiopt.dynamics.plan import Plan
 from epiopt.dynamics.simulation import lay_course
-from epiopt.dynamics.symbolic import Array
+from epiopt.dynamics.symbolic import Array, column, tabulate
 from epiopt.dynamics.system import System
 from epiopt.dynamics.timeline import nudge
 from epiopt.problem.model import Series
@@ -49,6 +49,7 @@ class Grid:
         upper = np.full(self.sizes.shape, np.inf)
         lower[0] = upper[0] = system.inputs(program.parameters)[0]
         self.states = program.variables(self.sizes, lower.ravel(), upper.ravel())
+        self._add_lifts(scales)
         self.defect_rows = np.append(self._add_dynamics(), self._add_campaigns()).astype(int)
 
     def states_at(self, nodes: Array) -> Forms:
@@ -75,7 +76,7 @@ class Grid:
                     course.opening[self.system.nu :], slopes[self.system.nu :], strict=True
                 )
             ]
-        return inputs
+        return inputs + [lift[points] for lift in self.lifts]
 
     def z_at(self, points: Array, *extras: Forms, nodes: Array | None = None) -> Forms:
         """The model's argument at each point, followed by the extras, point by point."""
@@ -97,6 +98,32 @@ class Grid:
                 )
             )
         return Forms.stack(parts).total()
+
+    def _add_lifts(self, scales: Scales) -> None:
+        """For each lifted corner, the parts of its distance above and below zero, at every point."""
+        system, corners, points = self.system, self.system.corners, np.arange(self.origin + 1)
+        sizes = scales.corners[list(corners.lifts)]
+        self.lifts = [self.program.variables(np.full(len(points), size), 0) for size in np.repeat(sizes, 2)]
+        if not self.lifts:
+            return
+
+        def make() -> Element:
+            rows = [(a - b - corners.distances[k], a * b / corners.widths[k] - corners.widths[k] / 4) for k, parts in corners.lifts.items() for a, b in [ca.vertsplit(parts)]]
+            return Element(system.z, system.p, system.between_campaigns(column(value for pair in rows for value in pair)))
+
+        self.lift_use = use = self.program.apply(system.built("lifts", make), self.z_at(points))
+        for index, size in enumerate(sizes):
+            self.program.require(use.outputs(2 * index, points), size)
+            self.program.require(use.outputs(2 * index + 1, points), size, -np.inf, 0)
+
+    def start_lifts(self, columns: Array) -> None:
+        """Set the lifts to suit the other columns, in order, since a corner may lie within another."""
+        system, points = self.system, np.arange(self.origin + 1)
+        distances = system.function("distances", lambda: column(system.corners.distances))
+        for corner, above, below in zip(system.corners.lifts, self.lifts[::2], self.lifts[1::2], strict=True):
+            distance = tabulate(distances, self.z_at(points).at(columns).reshape(len(points), -1).T, self.program.parameters)[corner]
+            size = np.hypot(distance, self.program.parameters[corner] / 2)
+            columns[above.columns], columns[below.columns] = (size + distance) / 2 / above.weights, (size - distance) / 2 / below.weights
 
     def _gains(self, points: Array) -> Forms:
         """What the states and integrals gain at each stage."""
@@ -121,7 +148,7 @@ class Grid:
     def _add_dynamics(self) -> Array:
         scheme, nx = self.scheme, self.system.nx
         openings = np.arange(len(self.decisions.mesh)) * self.per_interval
-        points = (openings[:, None] + scheme.stages).ravel()
+        self.stage_points = points = (openings[:, None] + scheme.stages).ravel()
         interval, self.gains = self.interval[points], self._gains(points)
         defects = (
             self.gains[np.arange(len(points))[:, None] * self.system.rates.numel() + np.arange(nx)] * -1.0

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,11 +19,11 @@ SHORTEST = 1e-9
 class Dial:
     """A time that the optimiser may choose, unless its bounds are equal."""
 
-    kind: Literal["end", "interval", "switch"]
+    kind: Literal["end", "interval", "crest", "switch"]
     value: float
     lower: float
     upper: float
-    campaign: str = ""
+    subject: Any = None  # the campaign of an interval; the watch and the period of a crest
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Mesh:
 
     @property
     def intervals(self) -> dict[str, float]:
-        return {dial.campaign: dial.value for dial in self.dials if dial.kind == "interval"}
+        return {dial.subject: dial.value for dial in self.dials if dial.kind == "interval"}
 
     def turned(self, settings: Array) -> "Mesh":
         dials = tuple(
@@ -85,12 +85,13 @@ def stationary_events(system: System) -> Array:
 def skeleton(system: System, dials: tuple[Dial, ...]) -> Mesh:
     """The coarsest mesh for these dials, of which the first is the end time."""
     problem, time, end = system.problem, system.problem.time, dials[0].value
-    dates = campaign_dates(problem, end, {dial.campaign: dial.value for dial in dials[1:]})
-    moving = [date for dial in dials[1:] for date in dates[dial.campaign]]
-    knots = distinct([*stationary_events(system), *moving], time, end)
+    dates = campaign_dates(problem, end, {dial.subject: dial.value for dial in dials if dial.kind == "interval"})
+    # Each moving event, with its dial and how far it moves for each unit of that.
+    moving = [(date, k, count) for k, dial in enumerate(dials) if dial.kind == "interval" for count, date in enumerate(dates[dial.subject])]
+    moving += [(dial.value, k, 1) for k, dial in enumerate(dials) if dial.kind == "crest" and dial.lower < dial.upper and dial.value < end]
+    knots = distinct([*stationary_events(system), *(event[0] for event in moving)], time, end)
     motion = np.zeros((len(knots), len(dials)))
     motion[-1, 0] = 1
-    for index, dial in enumerate(dials[1:], 1):
-        for count, date in enumerate(dates[dial.campaign]):
-            motion[knot_at(knots, date, time), index] = count
+    for when, dial, pace in moving:
+        motion[knot_at(knots, when, time), dial] = pace
     return Mesh(knots, motion, np.ones(len(knots), bool), dials)

@@ -1,7 +1,7 @@
 """A whole problem on one mesh, as a nonlinear programme."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -39,8 +39,6 @@ class Adjustments:
     """What earlier replays have taught about how to pose the problem."""
 
     floors: frozenset[str] = frozenset()  # compartments that were seen to go negative
-    # For peaks that the problem pushes up, which no upper bound can stand for: when they occur.
-    crests: Mapping[Measure, float] = field(default_factory=dict)
     # A quadratic in the final control levels that stands in for the logarithm of persistence().
     persistence: Array | None = None
     haste: float = 0.0  # a small price on the end time, to choose among equally good plans
@@ -105,6 +103,7 @@ class Transcript:
         times -= (grid.share[grid.node_point] == 1) * 8 * self.system.problem.time.instant
         states = np.column_stack([np.interp(times, guess.times, values) for values in guess.states])
         columns[grid.states.columns] = states.ravel() / grid.states.weights
+        grid.start_lifts(columns)
         bounds = program.bounds
         columns = program.columns(columns[program.variable_columns].clip(bounds.lower, bounds.upper))
         for helper, source in self._helpers:
@@ -121,8 +120,9 @@ class Transcript:
 
     def _points_of(self, measure: Measure) -> Array:
         points = points_of(self.grid, measure)
-        if measure in self.adjustments.crests:
-            return points[[np.argmin(np.abs(self.grid.times[points] - self.adjustments.crests[measure]))]]
+        for dial in self.mesh.dials:
+            if dial.kind == "crest" and dial.subject == (measure.index, measure.first):
+                return points[[np.argmin(np.abs(self.grid.times[points] - dial.value))]]
         return points
 
     def _path_points(self, rule: Rule) -> Array:
@@ -157,7 +157,7 @@ class Transcript:
             return self._persistence()
         if measure.kind == "interval":
             name = list(self.system.problem.campaigns)[measure.index]
-            return self.decisions.dials[[[dial.campaign for dial in self.mesh.dials].index(name)]]
+            return self.decisions.dials[[[dial.subject for dial in self.mesh.dials].index(name)]]
         if measure not in views:
             return self.decisions.count(measure)
         points, values = views[measure]

@@ -38,7 +38,9 @@ def points_between(grid: Grid, watch: int, first: float, last: float, skip_given
     if 0 in needs:
         identity.append(np.arange(len(chosen)) if system.corners.scheduled else grid.interval + grid.share)
     for row in needs[needs > system.nx] - system.nx - 1:
-        if row >= system.nu:
+        if row >= len(grid.course.opening):
+            identity.append(np.arange(len(chosen)))
+        elif row >= system.nu:
             identity.append(grid.course.inputs(grid.interval, grid.times)[row])
         else:
             identity.append(levers[row].first[grid.interval] + grid.share * (not levers[row].stepped))

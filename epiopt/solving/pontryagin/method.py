@@ -17,7 +17,7 @@ from epiopt.solving.pontryagin.extremal import Extremal, Setting
 from epiopt.solving.pontryagin.sweep import sweep
 from epiopt.solving.pontryagin.switching import Shooter
 from epiopt.solving.recipe import Recipe
-from epiopt.solving.scaling import derive_scales, fastest_rate
+from epiopt.solving.scaling import derive_scales, model_rates
 from epiopt.solving.search import Candidate, Search
 from epiopt.transcriptions.conditions import Conditions
 
@@ -53,7 +53,10 @@ def solve_indirectly(search: Search, recipe: Recipe) -> None:
     is_equation = np.array([rule.relation == "==" for rule in rules], bool)
     setting = Setting(conditions, np.array(factors), is_equation, np.zeros(1 + len(rules)))
     steps = min(
-        max(recipe.intervals or _STEPS, int(2 * problem.time.span * fastest_rate(system, replays))),
+        max(
+            recipe.intervals or _STEPS,
+            int(2 * problem.time.span * np.abs(model_rates(system, replays)).max()),
+        ),
         _MOST_STEPS,
     )
     advance = (_by_switching if conditions.is_affine else _by_sweeping)(search, setting)
