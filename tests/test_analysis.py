@@ -205,7 +205,7 @@ def test_elimination_as_a_constraint_where_r0_decides():
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("--vary K9", "Did you mean"),
+        ("--vary K11", "Did you mean 'K1'"),
         ("--vary K1=5:1", "low to high"),
         ("--vary K1=5", "LOW:HIGH"),
         ("--portrait m", "two states"),

@@ -58,10 +58,10 @@ def test_the_command_fits_draws_and_leaves_a_file_ready_to_solve(cli, small, tmp
 
 @pytest.mark.parametrize("likelihood", ["poisson", "negative-binomial"])
 def test_the_estimate_maximises_scipys_likelihood(small, likelihood):
-    counts = np.random.default_rng(0).negative_binomial(8, 8 / (8 + truth()[1]))
+    counts = np.random.default_rng(0).negative_binomial(8, 8 / (8 + truth()[0]))
 
     def loss(values):
-        means = truth(*np.exp(values[:2]))[1]
+        means = truth(*np.exp(values[:2]))[0]
         size = np.exp(values[-1])
         return (
             -(stats.poisson(means) if likelihood == "poisson" else stats.nbinom(size, size / (size + means)))
@@ -75,7 +75,7 @@ def test_the_estimate_maximises_scipys_likelihood(small, likelihood):
         method="Nelder-Mead",
         options={"xatol": 1e-6, "fatol": 1e-9},
     )
-    result = fit(small, {"infection": counts}, likelihood=likelihood)
+    result = fit(small, {"I": counts}, likelihood=likelihood)
     assert list(result.parameters.values()) == pytest.approx(np.exp(best.x[:2]), rel=1e-4)
     assert result.log_likelihood == pytest.approx(-best.fun)
     assert any("Try negative-binomial" in warning for warning in result.warnings) == (likelihood == "poisson")
@@ -89,7 +89,7 @@ def test_intervals_cover_at_about_their_stated_rate(small, likelihood):
         "poisson": lambda: random.poisson(ill),
         "negative-binomial": lambda: random.negative_binomial(20, 20 / (20 + ill)),
     }[likelihood]
-    intervals = [fit(small, {"I": noise()}, likelihood=likelihood).intervals for _ in range(30)]
+    intervals = [fit(small, {"I": noise()}, likelihood=likelihood).intervals for _ in range(60 if likelihood == "least-squares" else 30)]
     covered = [
         found[name][0] < value < found[name][1]
         for found in intervals

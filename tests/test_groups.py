@@ -8,7 +8,7 @@ import epiopt
 CONTACTS = [[2.0, 0.5], [0.25, 1.0]]
 
 
-def towns(people, **changes):
+def towns(people, /, **changes):
     document = {
         "time": {"end": 4},
         "groups": {"town": [f"T{k}" for k in range(len(people))]},

@@ -4,7 +4,7 @@ import tomllib
 import numpy as np
 import pytest
 from scipy import optimize
-from support import OPTIMA, PROBLEMS, SMALL, integrate, optimum
+from support import OPTIMA, PROBLEMS, SMALL, integrate, one_state, optimum
 
 import epiopt
 
@@ -62,11 +62,13 @@ def test_the_hospital_cap_holds_between_grid_points_and_eulers_plan_is_not_calle
 
 def test_a_cap_broken_only_between_coarse_grid_points_is_not_optimal(tmp_path):
     recipe = tmp_path / "coarse.toml"
-    recipe.write_text('method = "collocation"\nrefine = false\ndegree = 2\nintervals = 10\n')
-    problem = epiopt.load("sir-hospital-cap", {"controls.u.every": 10})
+    recipe.write_text('method = "collocation"\nrefine = false\ndegree = 2\nintervals = 1\n')
+    problem = one_state("u - 2 * t", "-u", u={"min": 0, "max": 1, "constant": True}, constraints={"beds": "x <= 0.01"})
     coarse = epiopt.solve(problem, solver=recipe)
     assert coarse.status != "optimal"
-    assert not coarse.constraints["beds"].holds
+    # x = u·t − t² is within the cap at the points 1/3 and 1, but its peak is u²/4.
+    assert coarse.constraints["beds"].slack == pytest.approx(0.01 - (0.03 + 1 / 3) ** 2 / 4, rel=1e-5)
+    assert optimum(problem).objective == pytest.approx(-0.2, rel=1e-4)
 
 
 @pytest.mark.parametrize(

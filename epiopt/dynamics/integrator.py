@@ -11,6 +11,8 @@ RUNAWAY = 1e100
 # Absolute tolerances, relative to each quantity's size. The first follows an infection through the
 # deepest trough; the others serve models in which rounding noise would stall it.
 _FLOORS = (1e-30, 1e-13, 1e-9)
+# The steps allowed for a stretch grow with the accuracy as a fifth-order method's needs do.
+_STEPS = 300
 _OUTPUTS = (4, 16, 64, 256)
 
 
@@ -68,7 +70,7 @@ class Integrator:
             options = {
                 "reltol": self.tolerance,
                 "abstol": _FLOORS[floor],
-                "max_num_steps": (20_000 if floor == 0 else 100_000) // int(len(shares) ** 0.5),
+                "max_num_steps": int(_STEPS * (1 + 2 * floor) * self.tolerance**-0.17) // int(len(shares) ** 0.5),
                 "linear_solver": "csparse",
                 "disable_internal_warnings": True,
                 "show_eval_warnings": False,

@@ -116,7 +116,7 @@ class Replay:
         fixed = [~depends(side, ledger.symbols) for side in (ledger.left, ledger.right)]
         limits = np.maximum(np.abs(self.left) * fixed[0], np.abs(self.right) * fixed[1])
         sides = np.maximum(np.abs(self.left), np.abs(self.right))
-        fallback = np.where(fixed[0] | fixed[1] | (sides == 0), self.total_sizes[1:], sides)
+        fallback = np.maximum(sides, self.total_sizes[1:] * np.where(fixed[0] | fixed[1], 1, 1e-3))
         scales = np.where(limits > 0, limits, fallback)
         return [
             Standing(rule, float(_signed(rule.relation, left - right)), float(scale), TOTAL_TOLERANCE)

@@ -206,7 +206,7 @@ def _zoom(
     precision = max(1e-7, 300 * integrator.tolerance)
     for _ in range(_ZOOM_ROUNDS):
         gap = np.diff(t)
-        open_gap = (np.diff(stretches) == 0) & (gap > 1e3 * system.problem.time.instant)
+        open_gap = (np.diff(stretches) == 0) & (gap > 50 * system.problem.time.instant)
         states = y[: len(system.position)]
         leaps = np.abs(np.diff(states)) / (np.abs(states).max(axis=1, keepdims=True) + 1e-300)
         urgency = leaps.max(axis=0) / 0.1

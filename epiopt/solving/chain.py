@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from epiopt.dynamics.replay import Replay
-from epiopt.problem.errors import Refusal, located
+from epiopt.problem.errors import InputError, Refusal
 from epiopt.solving.acceptance import refuse_features
 from epiopt.solving.direct import solve_directly
 from epiopt.solving.infeasibility import Infeasibility, nearest_plan
@@ -52,24 +52,31 @@ def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
 
 
 def run_recipe(search: Search, recipe: Recipe) -> None:
+    try:
+        _dispatch(search, recipe)
+    except InputError as error:
+        source = error.source or (f"recipe '{recipe.name}'" if error.key.startswith("options") else search.problem.origin)
+        raise type(error)(error.cause, error.hint, error.key, source) from None
+
+
+def _dispatch(search: Search, recipe: Recipe) -> None:
     # Each method is imported when it is asked for, since Pyomo and SciPy's solvers are slow to load.
-    with located(source=search.problem.origin):
-        if recipe.method == "linear":
-            from epiopt.solving.linear import solve_linearly
+    if recipe.method == "linear":
+        from epiopt.solving.linear import solve_linearly
 
-            solve_linearly(search, recipe)
-        elif recipe.method == "decomposition":
-            from epiopt.solving.decomposition import solve_apart
+        solve_linearly(search, recipe)
+    elif recipe.method == "decomposition":
+        from epiopt.solving.decomposition import solve_apart
 
-            refuse_features(search.system, recipe, ("levels", "counts", "persistence"))
-            solve_apart(search, recipe)
-        elif recipe.method == "pontryagin":
-            from epiopt.solving.pontryagin.method import solve_indirectly
+        refuse_features(search.system, recipe, ("levels", "counts", "persistence"))
+        solve_apart(search, recipe)
+    elif recipe.method == "pontryagin":
+        from epiopt.solving.pontryagin.method import solve_indirectly
 
-            solve_indirectly(search, recipe)
-        else:
-            refuse_features(search.system, recipe, () if recipe.backend == "ipopt" else ("levels", "counts"))
-            solve_directly(Optimiser(search, recipe))
+        solve_indirectly(search, recipe)
+    else:
+        refuse_features(search.system, recipe, () if recipe.backend == "ipopt" else ("levels", "counts"))
+        solve_directly(Optimiser(search, recipe))
 
 
 def _challenge(search: Search, recipe: Recipe) -> None:

@@ -40,6 +40,11 @@ def solve_directly(optimiser: Optimiser) -> None:
     probes = [*search.hints, *probes]
     transcript = first_transcript(optimiser, dials, probes)
     iterates = _from_starts(optimiser, transcript, probes, prober)
+    if not _distinct(iterates) and optimiser.recipe.intervals > 10 * _FREE_FORM_INTERVALS:
+        # A fine mesh that defeats every start may yield to the answer on a coarse one.
+        coarse = replace(optimiser, recipe=replace(optimiser.recipe, intervals=_FREE_FORM_INTERVALS))
+        rough = coarse.from_guess(first_transcript(coarse, dials, probes), probes[0].guess, "start on a coarse mesh")
+        iterates.append(optimiser.from_guess(transcript, rough.guess, "start: its answer", near=True))
     leader: Candidate | None = None
     # One tree search covers the discrete choices, from whichever start.
     for iterate in _distinct(iterates)[: 1 if transcript.decisions.choices else _MOST_REFINED]:

@@ -13,6 +13,7 @@ from epiopt.solving.search import Candidate
 
 # Switching times are wanted to 1e-6, so the dynamics must be resolved well beyond that.
 _SWITCHING_DEGREE = 5
+_SMALL_MESH = 120
 _SWITCHING_ACCURACY = 5e-8
 
 
@@ -44,7 +45,7 @@ def sharpened(optimiser: Optimiser, candidate: Candidate) -> Candidate:
         return candidate
     free_form = [name for name, control in search.problem.controls.items() if control.free_form]
     bang_bang = all(name in mesh.held and not np.isnan(mesh.held[name]).any() for name in free_form)
-    if bang_bang:
+    if bang_bang or len(mesh) <= _SMALL_MESH:
         optimiser = replace(optimiser, recipe=replace(optimiser.recipe, degree=_SWITCHING_DEGREE))
     transcript = optimiser.transcribe(mesh, rough.transcript.scales, rough.transcript.adjustments)
     iterate = optimiser.from_guess(transcript, rough.guess, "switching times set free", near=True)

@@ -15,8 +15,12 @@ from epiopt.transcriptions.mesh import Mesh
 def discrepancy(iterate: Iterate, replay: Replay) -> float:
     """The worst relative disagreement between the programme and the replay about any total that matters."""
     transcript, magnitude = iterate.transcript, iterate.search.magnitude(replay)
-    errors = [abs(iterate.objective - replay.objective) / magnitude]
-    misses = np.abs(transcript.differences.at(iterate.raw_columns) - (replay.left - replay.right))
+    # While choices are relaxed, counts are fractions by design, which is no fault of the mesh.
+    is_count = [measure.kind in ("starts", "uses") for measure in replay.ledger.measures]
+    measures = np.where(is_count, transcript.measures.at(iterate.raw_columns), replay.measures)
+    _, objective, left, right, _ = replay.ledger.function(measures, NO_PARAMETERS)
+    errors = [abs(iterate.objective - float(objective)) / magnitude]
+    misses = np.abs(transcript.differences.at(iterate.raw_columns) - (left - right).full().ravel())
     for limit, standing, miss in zip(transcript.totals, replay.totals, misses, strict=True):
         price = abs(iterate.multipliers[limit.rows[0]] * transcript.objective_unit / limit.scale[0])
         errors.append(miss * price / magnitude)

@@ -32,7 +32,7 @@ class _Node:
 def choose_levels(optimiser: Optimiser, iterate: Iterate) -> Candidate | None:
     """The best plan that keeps to the levels, with a bound on how much better any other could be."""
     search = optimiser.search
-    relaxed = finish(optimiser, iterate, search.tolerance / 100)
+    relaxed = finish(replace(optimiser, recipe=replace(optimiser.recipe, correct=False)), iterate, search.tolerance / 100)
     if relaxed is None or not isinstance(relaxed.state, Iterate) or not relaxed.state.usable:
         return relaxed
     floor = search.sign * relaxed.state.objective
@@ -89,7 +89,7 @@ class _Tree:
             self.bounds.row_upper[limit.rows] += _ROOM
         self.best: Candidate | None = None
         self.nodes = self.iterations = 0
-        self.tried: set[bytes] = set()
+        self.tried: dict[bytes, bool] = {}
 
     def offer(self, candidate: Candidate) -> None:
         if (
@@ -177,17 +177,14 @@ class _Tree:
     def _try_leaf(self, levels: Array, start: Array) -> bool:
         """Solve and replay with every choice fixed. False if no plan with these choices passed."""
         levels = levels.clip(self.bounds.lower[self.places], self.bounds.upper[self.places])
-        if levels.tobytes() in self.tried:
-            return False
-        self.tried.add(levels.tobytes())
+        if levels.tobytes() not in self.tried:
+            self.tried[levels.tobytes()] = self._is_feasible(levels, start)
+        return self.tried[levels.tobytes()]
+
+    def _is_feasible(self, levels: Array, start: Array) -> bool:
         iterate = self._solve(levels, levels, start)
-        if not iterate.usable or self.search.sign * iterate.objective >= self.cutoff + 1e-300:
-            if (
-                iterate.usable
-                and self.best
-                and self.search.sign * (iterate.objective - self.best.replay.objective) >= 0
-            ):
-                return True
+        if iterate.usable and self.best and self.search.sign * (iterate.objective - self.best.replay.objective) >= 0:
+            return True
         leaf = finish(replace(self.optimiser, keep_levels=True), iterate) if iterate.usable else None
         if leaf is None or not leaf.replay.feasible or faults(self.search.problem, leaf.replay.plan):
             return False

@@ -9,7 +9,8 @@ from epiopt.backends.optimality import Stationarity, assess
 from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.symbolic import Array
 from epiopt.solving.search import Candidate, Search
-from epiopt.transcriptions.transcript import ROOM, Guess, Transcript
+from epiopt.transcriptions.program import ROOM
+from epiopt.transcriptions.transcript import Guess, Transcript
 
 
 class Iterate:

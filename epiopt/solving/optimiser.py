@@ -12,9 +12,10 @@ from epiopt.solving.recipe import Recipe
 from epiopt.solving.search import Search
 from epiopt.transcriptions.condensing import Condensed
 from epiopt.transcriptions.mesh import Mesh
+from epiopt.transcriptions.program import ROOM
 from epiopt.transcriptions.scales import Scales
 from epiopt.transcriptions.schemes import EULER, RUNGE_KUTTA, Scheme, radau
-from epiopt.transcriptions.transcript import ROOM, Adjustments, Guess, Transcript
+from epiopt.transcriptions.transcript import Adjustments, Guess, Transcript
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,7 @@ class Prober:
     def __init__(self, system: System, dials: tuple[Dial, ...], seed: int) -> None:
         self.system, self.dials, self.random = system, dials, np.random.default_rng(seed)
         self.lower, self.upper = control_spans(system)
+        self._hopeless = False  # whether even the gentlest plan has blown up
         self.first_failure: BlowUp | None = None
 
     def standard(self) -> list[Probe]:
@@ -110,7 +111,7 @@ class Prober:
         start = self.system.problem.time.start
         for retreat in range(_RETREATS):
             until = max(end.lower, start + (end.value - start) / 3**retreat)
-            if shares is None and retreat and until == end.lower:
+            if retreat and until == end.lower and (shares is None or self._hopeless):
                 break
             gentleness = 1.0 if until > end.lower else 4.0**-retreat
             try:
@@ -121,6 +122,7 @@ class Prober:
             if probe.sound:
                 return probe
             unsound = probe
+        self._hopeless |= unsound is None and shares is not None
         return unsound
 
     def _replay(self, plan: Plan) -> Replay:

@@ -28,7 +28,8 @@ def refined(
     search, recipe = optimiser.search, optimiser.recipe
     fallback: Candidate | None = None
     last_change = 0.0 if settled else 4 * search.tolerance
-    gain, doubt = 0.0 if settled else np.inf, ""
+    gain, error, doubt = 0.0 if settled else np.inf, np.inf, ""
+    price_rounds = 2
     for round_number in range(_ROUNDS + 1):
         replay = iterate.replay
         if replay and replay.feasible:
@@ -37,6 +38,10 @@ def refined(
         if not iterate.usable or search.clock.must_stop() or (replay and _broken_from_the_start(replay)):
             return fallback or iterate.candidate(recipe.name, "refining the mesh was cut short")
         step = _Step(optimiser, iterate, accuracy, gain, round_number)
+        # An error within the tolerance that finer intervals no longer shrink is rounding.
+        if step.reasons == ["finer for dynamics"] and error / 1.5 < step.error < search.tolerance:
+            step.reasons = []
+        error = step.error if "finer for dynamics" in step.reasons else np.inf
         doubt = step.doubt
         if not step.reasons:
             break
@@ -52,14 +57,30 @@ def refined(
             change = abs(after.objective - before.objective) / search.magnitude(replay)  # type: ignore[union-attr]
             # One halving can gain nothing by chance, as when a switch stays on its knot, so two must agree.
             gain, last_change = max(change, last_change / 8), change
+            # Prices settle later than the objective. Where rules overlap they never do, hence the limit.
+            if gain <= search.tolerance / 4 and price_rounds and _price_change(iterate, following, replay) > 10 * search.tolerance:
+                gain, price_rounds = search.tolerance / 3, price_rounds - 1
         iterate = following
+    uncorrected = iterate
     if recipe.correct:
         iterate = corrected(optimiser, iterate, paths=recipe.refine)
     final = iterate.candidate(recipe.name, doubt)
+    if final and final.prices:
+        # Backing off from a cap here and there makes its multipliers ragged, so the earlier ones are better.
+        earlier = uncorrected.prices
+        final.prices = {name: [old or new for old, new in zip(earlier[name], now, strict=True)] for name, now in final.prices.items()}
     if final and not recipe.refine and not search.problem.time.step:
         final.simplified = True
         final.restricted = bool(coarse_controls(iterate, iterate.transcript.mesh).any())
     return final if final and (final.replay.feasible or not recipe.refine or not fallback) else fallback
+
+
+def _price_change(before: Iterate, after: Iterate, replay: Replay) -> float:
+    """The largest relative change in the shadow price of a rule that matters."""
+    negligible = 1e-2 * before.search.magnitude(replay)
+    scales = {standing.rule.name: standing.scale for standing in (*replay.totals, *replay.paths)}
+    worths = [(sum(before.prices[name]) * scale, sum(after.prices[name]) * scale) for name, scale in scales.items()]
+    return max((abs(new - old) / max(abs(new), negligible) for old, new in worths), default=0.0)
 
 
 def _broken_from_the_start(replay: Replay) -> bool:
@@ -87,11 +108,12 @@ class _Step:
         self.splits_controls = False
         self.doubt = ""  # what stays unproved if this step is not taken
         can_split = optimiser.recipe.refine and not search.problem.time.step
+        self.error = error = discrepancy(iterate, replay) if replay else np.inf
         if replay is None:
             if can_split:
                 self._split(2 * np.ones(len(self.mesh)), "the replay blows up")
             return
-        magnitude, error = search.magnitude(replay), discrepancy(iterate, replay)
+        magnitude = search.magnitude(replay)
         self._adjust(replay, error)
         if can_split and "threshold re-centred" not in self.reasons:
             self._resolve_states(replay, error, magnitude)
@@ -176,7 +198,7 @@ class _Step:
         optimiser, iterate, step = self.optimiser, self.iterate, ", ".join(self.reasons)
         transcript = optimiser.transcribe(self.mesh.split(self.parts), self.scales, self.adjustments)
         replay = iterate.replay
-        faithful = replay is not None and discrepancy(iterate, replay) < 0.1
+        faithful = self.error < 0.1
         guess = guess_of(replay) if replay and faithful else iterate.guess
         following = optimiser.from_guess(transcript, guess, step, near=True)
         if not following.usable and not optimiser.search.clock.must_stop():

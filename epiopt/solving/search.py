@@ -106,7 +106,7 @@ class Search:
         trials = [abs(p.replay.objective) for p in self.probes if 0 < abs(p.replay.objective) < np.inf]
         reference = min(trials, default=replay.total_sizes[0] or 1.0)
         size = max(abs(replay.objective), 1e-3 * replay.cancelled_size)
-        return float(size if 1e-9 * reference < size < np.inf else 1e-4 * reference)
+        return float(size if 1e-9 * reference < size < np.inf else 1e-2 * reference)
 
     def objective_error(self, candidate: Candidate) -> float:
         if candidate.claimed is None:
@@ -138,8 +138,12 @@ class Search:
 
     @property
     def solved(self) -> bool:
+        """Whether there is nothing that another attempt could add."""
         best = self.best()
-        return best is not None and self.status(best) != "feasible"
+        if best is None:
+            return False
+        is_unprovable = not best.doubt and self.objective_error(best) <= self.tolerance
+        return self.status(best) != "feasible" or is_unprovable or best.integer is not None
 
     def beats(self, challenger: Replay, holder: Replay) -> bool:
         return self.sign * (holder.objective - challenger.objective) > self.tolerance * self.magnitude(holder)

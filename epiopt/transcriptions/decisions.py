@@ -13,7 +13,7 @@ from epiopt.dynamics.timeline import insides
 from epiopt.problem.model import Control, Series
 from epiopt.transcriptions.linear_forms import Forms
 from epiopt.transcriptions.mesh import SHORTEST, Mesh
-from epiopt.transcriptions.program import Program
+from epiopt.transcriptions.program import ROOM, Program
 
 # The least level, as a share of its range, at which a control that is counted as on must run.
 _LEAST_ON = 1e-3
@@ -72,7 +72,7 @@ class Decisions:
         # Variables that must take one of a few values, with those values.
         self.choices: list[tuple[Forms, Array]] = []
         self._switches: dict[str, tuple[Array, Forms, Forms]] = {}
-        self._indicators: list[tuple[Forms, Forms]] = []
+        self._indicators: list[tuple[Lever, Forms, Forms]] = []
         self._add_dials()
         lines = joined_by_lines(system) - set(mesh.held)
         self.levers = {
@@ -151,14 +151,14 @@ class Decisions:
         else:
             on = program.variables(ones, 0, (lever.upper > control.lower) * 1.0)
             least = control.levels[1] - control.lower if control.levels else _LEAST_ON * width
-            program.require(above - on * width, width, -np.inf, 0)
-            program.require(above - on * least, width, 0, np.inf)
+            program.require(above - on * width, width, -np.inf, ROOM * width)
+            program.require(above - on * least, width, -ROOM * width, np.inf)
             self.choices.append((on, np.array([0.0, 1.0])))
-            self._indicators.append((on, above * (1 / least)))
+            self._indicators.append((lever, on, above * (1 / least)))
         before = Forms.stack([Forms.constant(ones[:1] * (control.usual > control.off)), on[:-1]])
         came_on = program.variables(ones, 0, 1)
-        program.require(came_on - on + before, 1, 0, np.inf)
-        program.require(Forms.stack([came_on - on, came_on + before - 1.0]), 1, -np.inf, 0)
+        program.require(came_on - on + before, 1, -ROOM, np.inf)
+        program.require(Forms.stack([came_on - on, came_on + before - 1.0]), 1, -np.inf, ROOM)
         return self.inside[np.searchsorted(lever.first, np.arange(count))], on, came_on
 
     def settings_for(self, plan: Plan) -> Array:
@@ -184,7 +184,7 @@ class Decisions:
             else:
                 levels = sample(plan[name], knots)
             columns[lever.variables.columns] = levels.clip(lever.lower, lever.upper) / lever.variables.weights
-        for on, strength in self._indicators:
+        for _, on, strength in self._indicators:
             columns[on.columns] = strength.at(columns) > 0.5
 
     def turned_mesh(self, columns: Array) -> Mesh:
@@ -196,6 +196,8 @@ class Decisions:
     def levels(self, name: str, columns: Array) -> Array:
         lever = self.levers[name]
         levels = lever.variables.at(columns)
+        for on in (on for owner, on, _ in self._indicators if owner is lever):
+            levels = np.where(on.at(columns) < 1e-7, lever.lower, levels)
         for exact in lever.control.levels:
             levels[np.abs(levels - exact) <= 1e-12 * lever.variables.weights] = exact
         return _onto_bounds(levels, lever.lower, lever.upper, 1e-14 * lever.variables.weights)

@@ -16,6 +16,9 @@ from epiopt.backends.nlp import Bounds, Nlp
 from epiopt.dynamics.symbolic import Array, tabulate
 from epiopt.transcriptions.linear_forms import Forms
 
+# Room beyond each inequality, so that a rule such as `cost <= 0` leaves the solver an interior.
+ROOM = 1e-9
+
 
 class Element:
     """A small function of one vector, with its derivatives in whichever inputs vary."""

@@ -16,15 +16,13 @@ from epiopt.transcriptions.decisions import Decisions
 from epiopt.transcriptions.grid import Grid
 from epiopt.transcriptions.linear_forms import Forms
 from epiopt.transcriptions.mesh import Mesh
-from epiopt.transcriptions.program import Element, Program
+from epiopt.transcriptions.program import ROOM, Element, Program
 from epiopt.transcriptions.scales import Scales
 from epiopt.transcriptions.schemes import Scheme
 from epiopt.transcriptions.watching import needs_of, observe, points_between, points_of
 
 # The scaled objective is this large, since each variable moves only a small part of it.
 OBJECTIVE_WEIGHT = 100.0
-# Room beyond each inequality, so that a rule such as `cost <= 0` leaves the solver an interior.
-ROOM = 1e-9
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ def read_sheet(path: Path, expected: Iterable[str], sheet: str | None = None) ->
         if not grids:
             raise InputError(f"has no sheet {shown(sheet)}", suggest(sheet, names), source=str(path))
     options = [
-        (len({folded(cell) for cell in row} & wanted), len(row) > 1, -order, -index, grid)
+        (_likeness(row, wanted), len(row) > 1, -order, -index, grid)
         for order, grid in enumerate(grids)
         for index, (_, row) in enumerate(grid.rows[:_HEADER_SEARCH])
     ]
@@ -59,6 +59,12 @@ def read_sheet(path: Path, expected: Iterable[str], sheet: str | None = None) ->
         raise InputError("is empty", "Give a header row and at least one row of values.", source=str(path))
     *_, index, grid = max(options, key=lambda option: option[:4])
     return Sheet(str(path), grid, -index)
+
+
+def _likeness(row: list[Any], wanted: set[str]) -> int:
+    """How like a header a row is: each expected name counts for it, and each other number against."""
+    numbers = sum(folded(cell) not in wanted and (isinstance(cell, int | float) or bool(readings(label(cell)))) for cell in row[:200])
+    return len({folded(cell) for cell in row} & wanted) - min(numbers, 1)
 
 
 class Sheet:

@@ -89,7 +89,7 @@ def frontier(
                 for cap in released.values()
                 if cap is not None and low < cap < high and len(given) + 2 < points
             ]
-            tracer.by_budgets(points, [*given, *own[:1]])
+            tracer.by_budgets(points, given, own[:1])
         savings = _savings(tracer, replays, axes.burden) if failure is None else {}
 
     def describe(kind: type[AnyOption], replay: Replay | None, **details: Any) -> AnyOption:

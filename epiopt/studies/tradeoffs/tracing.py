@@ -51,8 +51,10 @@ class Tracer:
             )
         return None
 
-    def by_budgets(self, count: int, given: Sequence[float]) -> None:
+    def by_budgets(self, count: int, given: Sequence[float], own: Sequence[float]) -> None:
+        """`given` budgets are always listed; the file's `own`, if it buys a plan of its own."""
         self._solve_at(list(dict.fromkeys(given)), keep_repeats=True)
+        self._solve_at([budget for budget in own if budget not in given])
         for _ in range(3 * count):
             gaps = sorted((gap for pair in pairwise(self.points) if (gap := self._gap(*pair))), reverse=True)
             wanted = [budget for score, budget in gaps if score > gaps[0][0] / 2][
@@ -142,6 +144,9 @@ class Tracer:
             return None
         if not (has_plan(left) and has_plan(right)):
             return 1e-3 * width, (low + high) / 2
+        if low > left["budget"] and left["shadow_price"] is None and right["shadow_price"] is None:
+            # Among discrete plans, a budget just short of the dearer one finds the next, or shows there is none.
+            return 0.25 * width, high - _FINEST / 2 * self.ranges[0]
         drop = (left["burden"] - right["burden"]) / self.ranges[1]
         rate = self.ranges[0] / self.ranges[1]
         # At an end the tangent is unknown: it could be upright at the cheap one, and flat at the other.
