@@ -89,7 +89,10 @@ def test_intervals_cover_at_about_their_stated_rate(small, likelihood):
         "poisson": lambda: random.poisson(ill),
         "negative-binomial": lambda: random.negative_binomial(20, 20 / (20 + ill)),
     }[likelihood]
-    intervals = [fit(small, {"I": noise()}, likelihood=likelihood).intervals for _ in range(60 if likelihood == "least-squares" else 30)]
+    intervals = [
+        fit(small, {"I": noise()}, likelihood=likelihood).intervals
+        for _ in range(60 if likelihood == "least-squares" else 30)
+    ]
     covered = [
         found[name][0] < value < found[name][1]
         for found in intervals

@@ -114,7 +114,8 @@ def test_several_rows_fall_at_once():
 def test_strategies_savings_and_willingness_to_pay(small):
     late = {"coverage": {"times": [0, 2], "values": [0, 1]}}
     problem = epiopt.load(
-        small, {"strategies.late": late, "strategies.half": {"coverage": 0.5}, "controls.coverage.baseline": 0.1}
+        small,
+        {"strategies.late": late, "strategies.half": {"coverage": 0.5}, "controls.coverage.baseline": 0.1},
     )
     frontier = epiopt.frontier(problem, points=6, willingness_to_pay=1.5, workers=HERE)
     strategies = {strategy.name: strategy for strategy in frontier.strategies}

@@ -63,7 +63,9 @@ def test_the_hospital_cap_holds_between_grid_points_and_eulers_plan_is_not_calle
 def test_a_cap_broken_only_between_coarse_grid_points_is_not_optimal(tmp_path):
     recipe = tmp_path / "coarse.toml"
     recipe.write_text('method = "collocation"\nrefine = false\ndegree = 2\nintervals = 1\n')
-    problem = one_state("u - 2 * t", "-u", u={"min": 0, "max": 1, "constant": True}, constraints={"beds": "x <= 0.01"})
+    problem = one_state(
+        "u - 2 * t", "-u", u={"min": 0, "max": 1, "constant": True}, constraints={"beds": "x <= 0.01"}
+    )
     coarse = epiopt.solve(problem, solver=recipe)
     assert coarse.status != "optimal"
     # x = u·t − t² is within the cap at the points 1/3 and 1, but its peak is u²/4.

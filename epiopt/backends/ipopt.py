@@ -13,9 +13,9 @@ from epiopt.problem.errors import InputError
 
 ENDINGS = {
     "Solve_Succeeded": Ending.CONVERGED,
-    "Solved_To_Acceptable_Level": Ending.CONVERGED,
+    "Solved_To_Acceptable_Level": Ending.STALLED,
     "Feasible_Point_Found": Ending.CONVERGED,
-    "Search_Direction_Becomes_Too_Small": Ending.CONVERGED,
+    "Search_Direction_Becomes_Too_Small": Ending.STALLED,
     "Infeasible_Problem_Detected": Ending.INFEASIBLE,
     "Diverging_Iterates": Ending.UNBOUNDED,
     "User_Requested_Stop": Ending.STOPPED,
@@ -41,10 +41,13 @@ _ALWAYS = {
     "option_file_name": "",
     "tol": 1e-9,
     "constr_viol_tol": 1e-9,
-    "acceptable_tol": 1e-7,
-    "acceptable_iter": 8,
-    "acceptable_constr_viol_tol": 1e-7,
-    "max_iter": 250,
+    # IPOPT gives up once the objective stands still; the test of optimality then says what that point is worth.
+    "acceptable_tol": 1e10,
+    "acceptable_iter": 6,
+    "acceptable_obj_change_tol": 1e-7,
+    "acceptable_constr_viol_tol": 9e-7,
+    "acceptable_compl_inf_tol": 1e-7,
+    "max_iter": 120,
     "mu_strategy": "adaptive",
     # The default relaxes every bound, which overspends large budgets and takes roots of negative numbers.
     "bound_relax_factor": 0.0,
@@ -64,6 +67,7 @@ _NEAR = {
     "bound_mult_init_method": "mu-based",
     "mu_init": 1e-4,
 }
+BRIEF = {**_BOLD, "max_iter": 15}
 _WARM = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-8,

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from epiopt.dynamics.symbolic import Array
+from epiopt.dynamics.symbolic import Array, outputs_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +24,21 @@ class Nlp:
 
     def linearise(self, variables: Array) -> tuple[float, Array, Array, sparse.csc_array]:
         """The objective, its gradient, the rows and their Jacobian."""
-        objective, gradient = self.gradient(variables, [])
-        rows, jacobian = self.jacobian(variables, [])
-        return (
-            float(objective),
-            gradient.full().ravel(),
-            rows.full().ravel(),
-            sparse.csc_array(jacobian.sparse()),
+        (objective, gradient), (rows, entries) = (
+            outputs_of(self.gradient, variables),
+            outputs_of(self.jacobian, variables),
         )
+        return (
+            float(objective[0]),
+            gradient,
+            rows,
+            sparse.csc_array((entries, *self._pattern), (len(rows), len(variables))),
+        )
+
+    @cached_property
+    def _pattern(self) -> tuple[Array, Array]:
+        pattern = self.jacobian.sparsity_out(1)
+        return np.array(pattern.row(), np.int32), np.array(pattern.colind(), np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +59,7 @@ class Ending(Enum):
     CONVERGED = "converged"
     INFEASIBLE = "no feasible point nearby"
     UNBOUNDED = "the objective has no bound"
+    STALLED = "made no more progress"
     STOPPED = "stopped early"
     EXHAUSTED = "out of iterations"
     BROKE_DOWN = "broke down"

@@ -30,6 +30,22 @@ def assess(nlp: Nlp, bounds: Bounds, variables: Array, multipliers: Array) -> St
     return Stationarity(gap if np.isfinite(gap) else np.inf, infeasibility, reduced, rows)
 
 
+def with_exact_adjoints(
+    nlp: Nlp, variables: Array, multipliers: Array, states: Array, defects: Array
+) -> Array | None:
+    """The multipliers, with those of the dynamics solved for so that the states have no reduced cost."""
+    from scipy.sparse.linalg import splu
+
+    try:
+        _, gradient, _, jacobian = nlp.linearise(variables)
+        steps = splu(sparse.csc_array(jacobian[:, states].tocsr()[defects].T))
+    except (RuntimeError, ValueError):
+        return None
+    exact = multipliers.copy()
+    exact[defects] -= steps.solve((gradient + jacobian.T @ multipliers)[states])
+    return exact
+
+
 def best_multipliers(nlp: Nlp, bounds: Bounds, variables: Array) -> Array | None:
     """The multipliers that make the gap least, for back ends that give none: the duals of the best linear step."""
     from scipy.optimize import linprog

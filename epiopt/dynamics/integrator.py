@@ -55,7 +55,8 @@ class Integrator:
             solver = self._solver(floor, shares)
             try:
                 with hushed():
-                    path = solver(x0=y / self.sizes, p=settings)["xf"].full() * self.sizes[:, None]
+                    ends = solver.call([(y / self.sizes).tolist(), [], settings.tolist(), [], [], [], []])[0]
+                path = (np.reshape(ends.nonzeros(), (len(shares), -1)) * self.sizes).T
             except RuntimeError:
                 continue
             if np.all(np.abs(path) < RUNAWAY):
@@ -70,7 +71,8 @@ class Integrator:
             options = {
                 "reltol": self.tolerance,
                 "abstol": _FLOORS[floor],
-                "max_num_steps": int(_STEPS * (1 + 2 * floor) * self.tolerance**-0.17) // int(len(shares) ** 0.5),
+                "max_num_steps": int(_STEPS * (1 + 2 * floor) * self.tolerance**-0.17)
+                // int(len(shares) ** 0.5),
                 "linear_solver": "csparse",
                 "disable_internal_warnings": True,
                 "show_eval_warnings": False,

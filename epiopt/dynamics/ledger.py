@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import casadi as ca
+import numpy as np
 
-from epiopt.dynamics.symbolic import SYMBOLS, Corners, column
+from epiopt.dynamics.symbolic import SYMBOLS, Corners, column, depends
 from epiopt.dynamics.system import System, excess
 from epiopt.problem.expressions import Call, Expression, Name, evaluate, names_in
 
@@ -64,10 +65,12 @@ class Ledger:
         self.left, self.right = (column(side[k] for side in sides) for k in (0, 1))
         self.measures = list(self._symbols)
         self.symbols = column(self._symbols.values())
+        self.fixed_sides = [~depends(side, self.symbols) for side in (self.left, self.right)]
         self.widths = column(self.corners.widths)
         totals = [self.outcomes, self.objective, self.left, self.right, self._slopes()]
         sharp = ca.substitute(totals, [self.widths], [ca.SX.zeros(self.widths.numel())])
         self.function = ca.Function("totals", [self.symbols, system.p], sharp)
+        self.slope_places = [np.array(places, int) for places in sharp[-1].sparsity().get_triplet()]
 
     def symbol(self, measure: Measure) -> ca.SX:
         if measure not in self._symbols:

@@ -10,7 +10,7 @@ from epiopt.dynamics.ledger import Ledger, Measure, Rule, ledger_for
 from epiopt.dynamics.plan import Plan, activity
 from epiopt.dynamics.simulation import EXACT, NO_PARAMETERS, run
 from epiopt.dynamics.steady.persistence import persistence_of
-from epiopt.dynamics.symbolic import Array, column, depends, tabulate
+from epiopt.dynamics.symbolic import Array, column, tabulate
 from epiopt.dynamics.system import System
 from epiopt.dynamics.trajectory import Trajectory
 from epiopt.problem.expressions import Call, Expression, names_in
@@ -56,10 +56,10 @@ class Replay:
         self.trajectory = trajectory or run(system, plan, p, tolerance)
         self.ledger: Ledger = ledger_for(system, plan.end)
         self.measures = np.array([self._take(measure) for measure in self.ledger.measures])
-        outcomes, objective, left, right, self.slopes = self.ledger.function(self.measures, p)
+        outcomes, objective, left, right, self.slopes = self.ledger.function.call([self.measures.tolist(), p.tolist()])
         self.outcomes = dict(zip(system.problem.outcomes, outcomes.nonzeros(), strict=True))
         self.objective = float(objective)
-        self.left, self.right = left.full().ravel(), right.full().ravel()
+        self.left, self.right = np.array(left.nonzeros()), np.array(right.nonzeros())
 
     @property
     def standings(self) -> list[Standing]:
@@ -89,31 +89,24 @@ class Replay:
     @cached_property
     def total_sizes(self) -> Array:
         """The size of the terms of the objective and of each rule between totals."""
-        slopes = ca.DM(
-            self.slopes.sparsity(), np.abs(np.nan_to_num(self.slopes.nonzeros(), posinf=0, neginf=0))
-        )
-        return (
-            (slopes @ ca.DM(self.measure_sizes)).full().ravel()
-            if len(self.measures)
-            else np.zeros(1 + len(self.left))
-        )
+        return self._weighed(self.measure_sizes)
+
+    def _weighed(self, sizes: Array) -> Array:
+        rows, columns = self.ledger.slope_places
+        slopes = np.nan_to_num(np.abs(self.slopes.nonzeros()), posinf=0)
+        return np.bincount(rows, slopes * np.nan_to_num(sizes[columns], posinf=0), 1 + len(self.left))
 
     @cached_property
     def cancelled_size(self) -> float:
         """How large the objective would be if its gains and losses did not cancel."""
         is_integral = [measure.kind == "integral" for measure in self.ledger.measures]
         sizes = np.where(is_integral, self.measure_sizes, np.abs(self.measures))
-        return (
-            float(np.nan_to_num(np.abs(self.slopes[0, :].full().ravel()) @ sizes, posinf=0))
-            if len(sizes)
-            else 0.0
-        )
+        return float(self._weighed(sizes)[0])
 
     @cached_property
     def totals(self) -> list[Standing]:
         """A rule's scale is its fixed side or, where that is zero or missing, the size of its terms."""
-        ledger = self.ledger
-        fixed = [~depends(side, ledger.symbols) for side in (ledger.left, ledger.right)]
+        ledger, fixed = self.ledger, self.ledger.fixed_sides
         limits = np.maximum(np.abs(self.left) * fixed[0], np.abs(self.right) * fixed[1])
         sides = np.maximum(np.abs(self.left), np.abs(self.right))
         fallback = np.maximum(sides, self.total_sizes[1:] * np.where(fixed[0] | fixed[1], 1, 1e-3))

@@ -66,7 +66,9 @@ class Corners:
     def _moves(self, value: Any) -> bool:
         return bool(ca.depends_on(ca.SX(value), self.movable))
 
-    def _corner(self, distance: Any, sharp: Any, from_size: Callable[[ca.SX], Any], jumps: bool = False) -> Any:
+    def _corner(
+        self, distance: Any, sharp: Any, from_size: Callable[[ca.SX], Any], jumps: bool = False
+    ) -> Any:
         if not self._moves(distance):
             self.scheduled.append(ca.sign(ca.SX(distance)))
             return sharp
@@ -85,7 +87,9 @@ class Corners:
         return value
 
     def _above(self, high: Any, low: Any, sharp: Any) -> Any:
-        return self._jump(self._corner(high - low, sharp, lambda size: (1 + (high - low) / size) / 2, jumps=True))
+        return self._jump(
+            self._corner(high - low, sharp, lambda size: (1 + (high - low) / size) / 2, jumps=True)
+        )
 
     def _choose(self, condition: Any, yes: Any, no: Any) -> Any:
         if self.widths and ca.depends_on(ca.SX(condition), column(self.widths)):
@@ -122,6 +126,11 @@ def tabulate(function: ca.Function, *columns: Array) -> Array:
         buffer.set_res(0, memoryview(result.ravel(order="F")))  # type: ignore[arg-type]
         run()
     return result
+
+
+def outputs_of(function: ca.Function, first: Array) -> list[Array]:
+    """The stored entries of each output of a function whose other inputs are empty."""
+    return [np.array(output.nonzeros()) for output in function.call([first.tolist(), []])]
 
 
 @contextmanager

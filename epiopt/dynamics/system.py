@@ -143,7 +143,9 @@ class System:
         changing = [k for k, control in enumerate(self.problem.controls.values()) if not control.constant]
         symbols = self.u[changing, 0]
         for corner, parts in self.corners.lifts.items():
-            symbols = ca.vertcat(symbols, parts) if depends(self.corners.distances[corner], symbols)[0] else symbols
+            symbols = (
+                ca.vertcat(symbols, parts) if depends(self.corners.distances[corner], symbols)[0] else symbols
+            )
         return depends(self.watched, symbols)
 
     @cached_property

@@ -1,7 +1,7 @@
 """Parameters' ranges and distributions, and tables of joint samples."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,32 +27,35 @@ class Distribution:
     settings: tuple[float, ...]
     range: Range
 
-    def frozen(self) -> Any:
-        """As a SciPy distribution, before it is cut off at the range."""
-        from scipy import stats
+    def curves(self) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+        """The distribution function and its inverse, before they are cut off at the range."""
+        # SciPy's special functions load far sooner than its statistics.
+        import numpy as np
+        from scipy import special
 
-        mean, (first, *rest) = self.centre, self.settings
+        mean, first, last = self.centre, self.settings[0], self.settings[-1]
         if self.name == "normal":
-            return stats.norm(mean, first)
+            return lambda x: special.ndtr((x - mean) / first), lambda p: mean + first * special.ndtri(p)
         if self.name == "lognormal":
-            spread = math.log1p((first / mean) ** 2)
-            return stats.lognorm(math.sqrt(spread), scale=mean * math.exp(-spread / 2))
+            spread = math.sqrt(math.log1p((first / mean) ** 2))
+            median = mean * math.exp(-(spread**2) / 2)
+            return lambda x: special.ndtr(math.log(max(x, 1e-300) / median) / spread), lambda p: median * np.exp(spread * special.ndtri(p))
         if self.name == "gamma":
-            return stats.gamma((mean / first) ** 2, scale=first**2 / mean)
+            shape, scale = (mean / first) ** 2, first**2 / mean
+            return lambda x: special.gammainc(shape, max(x, 0) / scale), lambda p: scale * special.gammaincinv(shape, p)
         if self.name == "beta":
-            weight = mean * (1 - mean) / first**2 - 1
-            return stats.beta(mean * weight, (1 - mean) * weight)
-        width = rest[0] - first
-        return (
-            stats.uniform(first, width)
-            if self.name == "uniform"
-            else stats.triang((mean - first) / width, first, width)
-        )
+            a, b = np.array([mean, 1 - mean]) * (mean * (1 - mean) / first**2 - 1)
+            return lambda x: special.betainc(a, b, min(max(x, 0), 1)), lambda p: special.betaincinv(a, b, p)
+        # These two lie wholly within the range, so the distribution function is needed at its ends only.
+        width, peak = last - first, (mean - first) / (last - first)
+        if self.name == "uniform":
+            return lambda x: float(x > first), lambda p: first + width * p
+        return lambda x: float(x > first), lambda p: first + width * np.where(p < peak, np.sqrt(p * peak), 1 - np.sqrt((1 - p) * (1 - peak)))
 
     def quantiles(self, shares: Any) -> Any:
-        shape = self.frozen()
-        low, high = shape.cdf(self.range.lower), shape.cdf(self.range.upper)
-        return shape.ppf(low + shares * (high - low))
+        below, inverse = self.curves()
+        low, high = below(self.range.lower), below(self.range.upper)
+        return inverse(low + shares * (high - low))
 
     def spill(self) -> float:
         """The share of the mass outside the range."""
@@ -69,7 +72,8 @@ class Distribution:
             )
         if lower <= 0 and upper >= (1 if self.name == "beta" else math.inf):
             return 0.0
-        return float(self.frozen().cdf(lower) + self.frozen().sf(upper))
+        below = self.curves()[0]
+        return float(below(lower) + 1 - below(upper))
 
 
 def read_range(entry: Any, key: str, value: float, scope: Scope) -> Range:

@@ -28,7 +28,7 @@ def report_of(frontier: Frontier) -> Report:
         system = System(problem)
         today = baseline_replay(system, None)
         for number, point in found.items():
-            replay = Replay(system, plan_of(problem, vars(point)))
+            replay = Replay(system, plan_of(vars(point)))
             choices.append(_choice(frontier, number, point, replay, today))
             files[f"plans/point-{number:02}"] = plan_table(problem, replay.plan)
     text = "Each point is a plan that passed the replay. Choose one, or move the slider, to see it."

@@ -65,14 +65,20 @@ def plan_record(plan: Plan) -> dict[str, Any]:
     return {"plan": plain(plan.controls), _END: plan.end, "intervals": dict(plan.intervals)}
 
 
-def plan_of(problem: Problem, record: Mapping[str, Any]) -> Plan:
-    """The plan in the fields of a result, or of a point of one."""
-    return _from_mapping(problem, {key: record[key] for key in ("plan", _END, "intervals")})
+def plan_of(record: Mapping[str, Any]) -> Plan:
+    """The plan in the fields of a result or a record that epiopt itself made."""
+    schedules = {
+        name: entry
+        if isinstance(entry, Series)
+        else Series(tuple(entry["times"]), tuple(entry["values"]), entry[_SHAPE])
+        for name, entry in record["plan"].items()
+    }
+    return Plan(schedules, record[_END], record["intervals"])
 
 
 def _members(problem: Problem, name: str) -> list[str]:
     """A control, or all the controls of a family that is indexed by groups."""
-    members = problem.members(name, problem.controls)
+    members = [name] if name in problem.controls else problem.members(name, problem.controls)
     if not members:
         raise InputError(f"{shown(name)} is not a control", suggest(str(name), problem.controls))
     return members

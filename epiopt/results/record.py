@@ -101,6 +101,8 @@ class Result:
 
 def plain(value: Any) -> Any:
     """Data that strict JSON can hold, in which a number that is not finite is null."""
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     if is_dataclass(value):
         stored = {
             f.name: plain(getattr(value, f.name)) for f in fields(value) if f.metadata.get("stored", True)
@@ -116,7 +118,7 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, date):
         return value.isoformat()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return plain(float(value)) if isinstance(value, float) else value
 
 
 def formatted(value: Any, digits: int = 6) -> str:

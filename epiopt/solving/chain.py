@@ -55,7 +55,9 @@ def run_recipe(search: Search, recipe: Recipe) -> None:
     try:
         _dispatch(search, recipe)
     except InputError as error:
-        source = error.source or (f"recipe '{recipe.name}'" if error.key.startswith("options") else search.problem.origin)
+        source = error.source or (
+            f"recipe '{recipe.name}'" if error.key.startswith("options") else search.problem.origin
+        )
         raise type(error)(error.cause, error.hint, error.key, source) from None
 
 

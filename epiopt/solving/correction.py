@@ -42,6 +42,8 @@ def _shifted(iterate: Iterate, replay: Replay, paths: bool) -> Bounds | None:
         distance = min(bounds.row_upper[row] - rows[row], rows[row] - bounds.row_lower[row])
         binds = distance < abs(iterate.multipliers[row])
         too_far = standing.excess > (_NEAR * standing.scale if relation == "==" else 1e-14 * standing.scale)
+        if limit.rule.name in iterate.search.loose_rules and not too_far:
+            continue
         if not (too_far or (binds and abs(standing.excess) > _NEAR * standing.scale)):
             continue
         needed = True

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from epiopt.backends.nlp import Point
 from epiopt.dynamics.plan import Plan
 from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.symbolic import Array
@@ -13,7 +12,7 @@ from epiopt.problem.expressions import Name, Number, call
 from epiopt.problem.model import Constraint, Control, Frozen, Objective, Problem, Series
 from epiopt.results.plan_files import plan_of, plan_record
 from epiopt.solving.clock import Clock
-from epiopt.solving.direct import first_transcript, solve_directly
+from epiopt.solving.direct import first_transcript, solve_directly, solve_nearby
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import ROUGH, Probe
 from epiopt.solving.recipe import Recipe
@@ -81,7 +80,7 @@ def solve_apart(search: Search, recipe: Recipe) -> None:
     schedules = {
         name: series
         for part, answer in zip(split.parts, answers, strict=True)
-        for name, series in plan_of(part, answer).items()
+        for name, series in plan_of(answer).items()
     }
     replay = search.replay(
         Plan({name: schedules[name] for name in search.problem.controls}, search.problem.time.end.upper)
@@ -283,18 +282,14 @@ def _respond(
     transcript = first_transcript(optimiser, widest_dials(search.system), search.probes)
     guess = search.probes[0].guess
     if near:
-        plan = Plan({**plan_of(part, near), _PRICE: Series((part.time.start,), (1.0,))}, part.time.end.upper)
+        plan = Plan({**plan_of(near), _PRICE: Series((part.time.start,), (1.0,))}, part.time.end.upper)
         guess = Probe("", Replay(search.system, plan, tolerance=ROUGH)).guess
-    start, answers = Point(transcript.start_from(guess), near=near is not None), []
-    place = transcript.program.positions(transcript.decisions.levers[_PRICE].variables)
-    for price in prices:
-        bounds = transcript.program.bounds.copy()
-        bounds.lower[place] = bounds.upper[place] = price / unit
-        iterate = optimiser.from_point(transcript, bounds, start, "")
+    place, answers = transcript.program.positions(transcript.decisions.levers[_PRICE].variables), []
+    for number, price in enumerate(prices):
+        transcript.bounds.lower[place] = transcript.bounds.upper[place] = price / unit
+        iterate = optimiser.from_guess(transcript, guess, "", near=bool(near or number))
         if not iterate.usable and not clock.must_stop():
-            iterate = optimiser.from_point(
-                transcript, bounds, Point(transcript.start_from(search.probes[1].guess)), ""
-            )
+            iterate = optimiser.from_guess(transcript, search.probes[1].guess, "")
         totals = transcript.ledger.function(
             transcript.measures.at(iterate.raw_columns), transcript.program.parameters
         )[0]
@@ -305,7 +300,7 @@ def _respond(
             "iterations": iterate.point.iterations,
         }
         answers.append({**answer, "plan": _record(iterate.guess.plan)} if iterate.usable else None)
-        start = Point(iterate.point.variables, near=True) if iterate.usable else start
+        guess = iterate.guess if iterate.usable else guess
     return answers
 
 
@@ -332,10 +327,8 @@ def _finish_part(
         part = replace(part, constraints=Frozen({**part.constraints, _CAP: rule}))
     search = Search(part, tolerance, seed, clock, lambda _: None)
     if near:
-        search.hints.append(Probe("priced", Replay(search.system, plan_of(part, near), tolerance=ROUGH)))
-        search.follow([])
-        solve_directly(Optimiser(search, replace(recipe, starts=1)))
-        search.follow(None)
+        search.hints.append(Probe("priced", Replay(search.system, plan_of(near), tolerance=ROUGH)))
+        solve_nearby(Optimiser(search, recipe))
     if not search.solved:
         solve_directly(Optimiser(search, recipe))
     best = search.best()

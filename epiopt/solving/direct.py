@@ -43,7 +43,9 @@ def solve_directly(optimiser: Optimiser) -> None:
     if not _distinct(iterates) and optimiser.recipe.intervals > 10 * _FREE_FORM_INTERVALS:
         # A fine mesh that defeats every start may yield to the answer on a coarse one.
         coarse = replace(optimiser, recipe=replace(optimiser.recipe, intervals=_FREE_FORM_INTERVALS))
-        rough = coarse.from_guess(first_transcript(coarse, dials, probes), probes[0].guess, "start on a coarse mesh")
+        rough = coarse.from_guess(
+            first_transcript(coarse, dials, probes), probes[0].guess, "start on a coarse mesh"
+        )
         iterates.append(optimiser.from_guess(transcript, rough.guess, "start: its answer", near=True))
     leader: Candidate | None = None
     # One tree search covers the discrete choices, from whichever start.
@@ -57,6 +59,13 @@ def solve_directly(optimiser: Optimiser) -> None:
     for iterate in iterates if not search.solved else ():
         if candidate := iterate.candidate(optimiser.recipe.name, "the mesh was not refined"):
             search.candidates.append(candidate)
+
+
+def solve_nearby(optimiser: Optimiser) -> None:
+    """One warm start from the first hint, which is taken to be close to the answer."""
+    optimiser.search.hints_are_near = True
+    solve_directly(replace(optimiser, recipe=replace(optimiser.recipe, starts=1)))
+    optimiser.search.hints_are_near = False
 
 
 def complete(optimiser: Optimiser, iterate: Iterate) -> Candidate | None:
@@ -74,14 +83,10 @@ def first_transcript(optimiser: Optimiser, dials: tuple[Dial, ...], probes: list
     mesh = first_mesh(
         skeleton(search.system, dials), replays, optimiser.scheme, least, uniform=not recipe.refine
     )
-    if search.known_knots and not any(dial.lower < dial.upper for dial in dials):
-        mesh = skeleton(search.system, dials).with_knots(np.array(search.known_knots))
     scales, magnitude = derive_scales(search.system, replays), search.magnitude(replays[0])
     if looks_low(replays[0], magnitude) and replays[0].objective:
         scales = rescaled(scales, replays[0], magnitude, DEEP)
-    return optimiser.transcribe(
-        mesh, scales, Adjustments(persistence=persistence_model(replays, scales))
-    )
+    return optimiser.transcribe(mesh, scales, Adjustments(persistence=persistence_model(replays, scales)))
 
 
 def _cell_merit(optimiser: Optimiser, dials: tuple[Dial, ...]) -> float:
@@ -91,7 +96,9 @@ def _cell_merit(optimiser: Optimiser, dials: tuple[Dial, ...]) -> float:
         return np.inf
     probes = Prober(search.system, dials, search.seed).standard()
     transcript = first_transcript(optimiser, dials, probes)
-    step = ", ".join(f"{d.subject if d.kind == 'interval' else d.kind} {d.lower:.4g} to {d.upper:.4g}" for d in dials)
+    step = ", ".join(
+        f"{d.subject if d.kind == 'interval' else d.kind} {d.lower:.4g} to {d.upper:.4g}" for d in dials
+    )
     iterate = optimiser.from_guess(transcript, probes[0].guess, step)
     lateness = (iterate.guess.plan.end - search.problem.time.start) / search.problem.time.span
     return iterate.merit + abs(iterate.merit) * HASTE * lateness if iterate.usable else np.inf
@@ -119,7 +126,7 @@ def _from_starts(
         )
     for probe in islice(chain(probes, prober.extras()), wanted + _EXTRA_STARTS * (wanted > 1) + 1):
         step = f"start: {probe.label}"
-        if len(iterates) < len(points):
+        if len(iterates) < len(points) and points[len(iterates)]:
             iterates.append(
                 optimiser.adopt(transcript, transcript.program.bounds, _point(points[len(iterates)]), step)
             )
@@ -127,7 +134,7 @@ def _from_starts(
             break
         else:
             iterates.append(
-                optimiser.from_guess(transcript, probe.guess, step, near=search.known_knots is not None)
+                optimiser.persevering(transcript, probe.guess, step, near=search.hints_are_near)
             )
         usable = [iterate for iterate in iterates if iterate.usable]
         hopeless = all(i.point.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) for i in iterates)
@@ -154,7 +161,12 @@ def _start_apart(
     search = Search(problem, tolerance, seed, clock, lambda _: None)
     optimiser, probes = Optimiser(search, recipe), Prober(search.system, dials, seed).standard()
     point = optimiser.from_guess(first_transcript(optimiser, dials, probes), probes[index].guess, "").point
-    return {**vars(point), "ending": point.ending.name}
+    # A start that needed more than one plain solve is left to the caller, which then does just as it would alone.
+    return (
+        {**vars(point), "ending": point.ending.name}
+        if len(search.attempts) == 1 and point.ending == Ending.CONVERGED
+        else None
+    )
 
 
 def _point(fields: dict[str, Any]) -> Point:

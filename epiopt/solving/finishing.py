@@ -27,9 +27,7 @@ def finish(
         candidate.principle = Hamiltonian(final).report(search.magnitude(candidate.replay))
         # Without exact switching times, a smeared switch would pass for an arc.
         candidate.arcs = classify(final) if optimiser.recipe.arcs else {}
-        candidate.is_global = (
-            final.program.is_linear and search.timing_cells < 2
-        )
+        candidate.is_global = final.program.is_linear and search.timing_cells < 2
         if not (
             candidate.principle.holds or candidate.doubt or search.problem.time.step or optimiser.keep_levels
         ):
@@ -48,7 +46,15 @@ def sharpened(optimiser: Optimiser, candidate: Candidate) -> Candidate:
     if bang_bang or len(mesh) <= _SMALL_MESH:
         optimiser = replace(optimiser, recipe=replace(optimiser.recipe, degree=_SWITCHING_DEGREE))
     transcript = optimiser.transcribe(mesh, rough.transcript.scales, rough.transcript.adjustments)
-    iterate = optimiser.from_guess(transcript, rough.guess, "switching times set free", near=True)
+    # Beside free arcs the gain is small, so a solver that does not settle soon is not pressed.
+    brief = (
+        optimiser
+        if bang_bang
+        else replace(
+            optimiser, recipe=replace(optimiser.recipe, options={"max_iter": 60, **optimiser.recipe.options})
+        )
+    )
+    iterate = brief.from_guess(transcript, rough.guess, "switching times set free", near=True)
     accuracy = min(_SWITCHING_ACCURACY, search.tolerance / 10) if bang_bang and not transcript.paths else None
     sharp = finish(optimiser, iterate, accuracy, settled=True) if iterate.usable else None
     if sharp is None or not sharp.replay.feasible or sharp.doubt:

@@ -32,7 +32,9 @@ class _Node:
 def choose_levels(optimiser: Optimiser, iterate: Iterate) -> Candidate | None:
     """The best plan that keeps to the levels, with a bound on how much better any other could be."""
     search = optimiser.search
-    relaxed = finish(replace(optimiser, recipe=replace(optimiser.recipe, correct=False)), iterate, search.tolerance / 100)
+    relaxed = finish(
+        replace(optimiser, recipe=replace(optimiser.recipe, correct=False)), iterate, search.tolerance / 100
+    )
     if relaxed is None or not isinstance(relaxed.state, Iterate) or not relaxed.state.usable:
         return relaxed
     floor = search.sign * relaxed.state.objective
@@ -183,7 +185,11 @@ class _Tree:
 
     def _is_feasible(self, levels: Array, start: Array) -> bool:
         iterate = self._solve(levels, levels, start)
-        if iterate.usable and self.best and self.search.sign * (iterate.objective - self.best.replay.objective) >= 0:
+        if (
+            iterate.usable
+            and self.best
+            and self.search.sign * (iterate.objective - self.best.replay.objective) >= 0
+        ):
             return True
         leaf = finish(replace(self.optimiser, keep_levels=True), iterate) if iterate.usable else None
         if leaf is None or not leaf.replay.feasible or faults(self.search.problem, leaf.replay.plan):

@@ -5,12 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from epiopt.backends.nlp import Bounds, Ending, Point
-from epiopt.backends.optimality import Stationarity, assess
+from epiopt.backends.optimality import Stationarity, assess, with_exact_adjoints
 from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.symbolic import Array
 from epiopt.solving.search import Candidate, Search
 from epiopt.transcriptions.program import ROOM
 from epiopt.transcriptions.transcript import Guess, Transcript
+
+_SETTLED = 1e-4
 
 
 class Iterate:
@@ -24,17 +26,41 @@ class Iterate:
         """Judged without the guide rails, which are no part of the problem."""
         bounds, states = self.bounds.copy(), self.program.positions(self.transcript.grid.states)
         lower = bounds.lower[states]
-        bounds.lower[states] = np.where((lower < -2 * ROOM) & (lower < bounds.upper[states]), -np.inf, lower)
-        return assess(self.program.nlp, bounds, self.point.variables, self.multipliers)
+        bounds.lower[states] = np.where((lower < 0) & (lower < bounds.upper[states]), -np.inf, lower)
+        found = assess(self.program.nlp, bounds, self.point.variables, self.multipliers)
+        if found.gap > _SETTLED and self.point.multipliers is not None:
+            # Any multipliers that pass are a proof. The costate equations give ones that no rail has bent.
+            moving, defects = states[self.transcript.system.nx :], self.transcript.grid.defect_rows
+            exact = with_exact_adjoints(
+                self.program.nlp, self.point.variables, self.multipliers, moving, defects
+            )
+            if (
+                exact is not None
+                and (other := assess(self.program.nlp, bounds, self.point.variables, exact)).gap < found.gap
+            ):
+                found, self.multipliers = other, exact
+        return found
 
     @cached_property
     def derailed(self) -> Array:
         """The states that lean on a guide rail, well below zero, where a coarse mesh can let them stray."""
+        places = self.program.positions(self.transcript.grid.states).reshape(
+            self.transcript.grid.sizes.shape
+        )[1:]
+        rails = self.program.bounds.lower[places]
+        return np.asarray(np.any((self.point.variables[places] < rails / 2) & (rails < -2 * ROOM), axis=0))
+
+    @cached_property
+    def leaning(self) -> Array:
+        """The intervals in which a state presses on its rail: a sign of too coarse a mesh."""
         grid = self.transcript.grid
-        scaled = self.point.variables[self.program.positions(grid.states)].reshape(grid.sizes.shape)
-        return np.asarray(scaled.min(axis=0) < 0.1 * self.transcript.scales.guide_rails - 1e-300) & (
-            self.transcript.scales.guide_rails < 0
+        places = self.program.positions(grid.states).reshape(grid.sizes.shape)
+        rails = self.bounds.lower[places]
+        presses = np.any(
+            (self.point.variables[places] < 0.9 * rails) & (rails < 0) & (rails < self.bounds.upper[places]),
+            axis=1,
         )
+        return np.isin(np.arange(len(self.transcript.mesh)), grid.interval[grid.node_point[presses]])
 
     @property
     def usable(self) -> bool:
@@ -103,10 +129,17 @@ class Iterate:
             prices.setdefault(limit.rule.name, []).append((-price if reversed_sides else price) + 0.0)
         return prices
 
+    @property
+    def possible_gain(self) -> float:
+        """What a nearby plan could still gain, to first order, in the user's units."""
+        return self.stationarity.gap * abs(self.transcript.objective_unit) + self.transcript.tether_pull(
+            self.raw_columns
+        )
+
     def candidate(self, recipe: str, doubt: str) -> Candidate | None:
         if self.replay is None:
             return None
-        gap = self.stationarity.gap * abs(self.transcript.objective_unit) / self.search.magnitude(self.replay)
+        gap = self.possible_gain / self.search.magnitude(self.replay)
         if not (self.usable and gap <= self.search.tolerance):
             doubt = "the optimality conditions do not hold at this plan"
         size = (int(np.sum(self.bounds.lower < self.bounds.upper)), self.program.height)

@@ -1,21 +1,28 @@
 """A recipe's scheme and back end, applied to one mesh at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from epiopt.backends import ipopt
-from epiopt.backends.nlp import Bounds, Point
+from epiopt.backends.nlp import Bounds, Ending, Point
+from epiopt.backends.optimality import assess
+from epiopt.dynamics.symbolic import Array
 from epiopt.solving.iterate import Iterate
+from epiopt.solving.probing import guess_of
 from epiopt.solving.recipe import Recipe
+from epiopt.solving.scaling import TROUGH, rescaled
 from epiopt.solving.search import Search
 from epiopt.transcriptions.condensing import Condensed
+from epiopt.transcriptions.linear_forms import Forms
 from epiopt.transcriptions.mesh import Mesh
 from epiopt.transcriptions.program import ROOM
 from epiopt.transcriptions.scales import Scales
 from epiopt.transcriptions.schemes import EULER, RUNGE_KUTTA, Scheme, radau
 from epiopt.transcriptions.transcript import Adjustments, Guess, Transcript
+
+_TETHER = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,12 +43,37 @@ class Optimiser:
         return self.recipe.backend != "ipopt" or self.recipe.method == "single-shooting"
 
     def transcribe(self, mesh: Mesh, scales: Scales, adjustments: Adjustments) -> Transcript:
-        system = self.search.smooth_system("rounded" if self.is_condensed or self.scheme is RUNGE_KUTTA else "lifted")
+        system = self.search.smooth_system(
+            "rounded" if self.is_condensed or self.scheme is RUNGE_KUTTA else "lifted"
+        )
         return Transcript(system, mesh, self.scheme, scales, adjustments)
+
+    def persevering(self, transcript: Transcript, guess: Guess, step: str, near: bool = False) -> Iterate:
+        """If the solver wanders, the optimum is badly scaled or flat, so go on from there with both mended."""
+        iterate, search = self.from_guess(transcript, guess, step, near), self.search
+        is_lost = not iterate.usable and iterate.point.ending in (
+            Ending.STALLED,
+            Ending.EXHAUSTED,
+            Ending.BROKE_DOWN,
+        )
+        if (
+            not is_lost
+            or self.recipe.backend != "ipopt"
+            or search.clock.must_stop()
+            or (replay := iterate.replay) is None
+        ):
+            return iterate
+        magnitude = search.magnitude(replay)
+        scales, tether = (
+            rescaled(transcript.scales, replay, magnitude, TROUGH),
+            (replay.plan, _TETHER * magnitude),
+        )
+        mended = self.transcribe(transcript.mesh, scales, replace(transcript.adjustments, tether=tether))
+        return self.from_guess(mended, guess_of(replay), f"{step}, rescaled and steadied", near=True)
 
     def from_guess(self, transcript: Transcript, guess: Guess, step: str, near: bool = False) -> Iterate:
         program = transcript.program
-        variables, bounds = transcript.start_from(guess), program.bounds.copy()
+        variables, bounds = transcript.start_from(guess), transcript.bounds.copy()
         for forms, levels in transcript.decisions.choices if self.keep_levels else ():
             places = program.positions(forms)
             allowed = levels / forms.weights[:, None]
@@ -49,8 +81,12 @@ class Optimiser:
                 np.arange(len(places)), np.abs(allowed - variables[places, None]).argmin(axis=1)
             ]
             bounds.lower[places] = bounds.upper[places] = variables[places] = nearest
+        if near and (quick := self._on_known_bounds(transcript, bounds, variables)):
+            return self.adopt(transcript, bounds, quick, step)
         iterate = self.from_point(transcript, bounds, Point(variables, near=near), step)
         if self.is_condensed or not (iterate.usable and iterate.derailed.any()):
+            return iterate
+        if iterate.replay and any(standing.violation > 1e-4 for standing in iterate.replay.compartments):
             return iterate
         # Negative people can make any plan look good, so those states are now held at zero or above.
         states = program.positions(transcript.grid.states).reshape(transcript.grid.sizes.shape)[
@@ -59,6 +95,32 @@ class Optimiser:
         bounds = bounds.copy()
         bounds.lower[states] = -ROOM
         return self.from_point(transcript, bounds, Point(variables, near=near), f"{step}, kept above zero")
+
+    def _on_known_bounds(self, transcript: Transcript, bounds: Bounds, variables: Array) -> Point | None:
+        """Near the answer most levels already sit on their bounds, and the rest take a few Newton steps.
+
+        Levels that then want to leave are let go. None if that does not soon prove optimal for the real bounds.
+        """
+        program, levers = transcript.program, transcript.decisions.levers.values()
+        if self.recipe.method != "collocation" or transcript.paths or transcript.floors or any(lever.control.free_form for lever in levers):
+            return None
+        places = program.positions(Forms.stack([lever.variables for lever in levers]))
+        pinned = places[(variables[places] <= bounds.lower[places]) | (variables[places] >= bounds.upper[places])]
+        states, iterations = program.positions(transcript.grid.states), 0
+        real = bounds.copy()
+        real.lower[states] = np.where(bounds.lower[states] < np.minimum(bounds.upper[states], 0), -np.inf, bounds.lower[states])
+        for _ in range(3 if 2 * len(pinned) > len(places) else 0):
+            narrow = real.copy()
+            narrow.lower[pinned] = narrow.upper[pinned] = variables[pinned]
+            point = ipopt.solve(program.nlp, narrow, Point(variables, near=True), {**ipopt.BRIEF, **self.recipe.options}, self.search.clock.must_stop)
+            if point.ending != Ending.CONVERGED or point.multipliers is None or np.any(point.variables < bounds.lower):
+                break
+            found, variables, iterations = assess(program.nlp, real, point.variables, point.multipliers), point.variables, iterations + point.iterations
+            pull = found.reduced_costs[pinned] * np.where(variables[pinned] <= bounds.lower[pinned], -1, 1)
+            if pull.max() < 1e-7:
+                return replace(point, bound_multipliers=-found.reduced_costs, iterations=iterations)
+            pinned = pinned[pull < 1e-7]
+        return None
 
     def from_point(self, transcript: Transcript, bounds: Bounds, start: Point, step: str) -> Iterate:
         return self.adopt(transcript, bounds, self.run_backend(transcript, bounds, start), step)

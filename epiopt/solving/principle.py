@@ -34,11 +34,17 @@ class Hamiltonian:
     def control_slopes(self) -> Array:
         """What a unit of each control at each stage adds to the programme's objective."""
         program, grid = self.iterate.program, self.transcript.grid
-        slopes = tabulate(self.use.element.gradient(), self.arguments, program.parameters, self.worth)[self.system.control_rows]
+        slopes = tabulate(self.use.element.gradient(), self.arguments, program.parameters, self.worth)[
+            self.system.control_rows
+        ]
         if grid.lifts:
             # What a control does by way of a corner is priced in the rows that define the lifts.
             use, stages = grid.lift_use, grid.stage_points
-            given = use.arguments(self.iterate.columns), program.parameters, program.worth(use, self.iterate.multipliers)
+            given = (
+                use.arguments(self.iterate.columns),
+                program.parameters,
+                program.worth(use, self.iterate.multipliers),
+            )
             slopes = slopes + tabulate(use.element.gradient(), *given)[self.system.control_rows][:, stages]
         return slopes
 
@@ -74,9 +80,7 @@ class Hamiltonian:
     def _ceilings(self) -> tuple[Array, Array]:
         """The most and the least that each watched expression may be at each stage."""
         system, ledger = self.system, self.transcript.ledger
-        now = tabulate(
-            system.watch_function, self.exact[: system.z.numel()], NO_PARAMETERS
-        )
+        now = tabulate(system.watch_function, self.exact[: system.z.numel()], NO_PARAMETERS)
         most, least = np.full(now.shape, np.inf), np.full(now.shape, -np.inf)
         inside = np.repeat(self.transcript.decisions.inside, len(self.transcript.scheme.stages))
         for rule in ledger.paths:

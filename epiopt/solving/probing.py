@@ -149,7 +149,9 @@ class Prober:
             else:
                 times = np.linspace(time.start, end, len(levels), endpoint=False)
                 schedules[name] = Series(tuple(times.tolist()), tuple(levels.tolist()))
-        return Plan(schedules, end, {dial.subject: dial.value for dial in self.dials if dial.kind == "interval"})
+        return Plan(
+            schedules, end, {dial.subject: dial.value for dial in self.dials if dial.kind == "interval"}
+        )
 
 
 def baseline_replay(system: System, like: Plan | None) -> Replay | None:

@@ -11,7 +11,7 @@ from epiopt.solving.indicators import breaches, coarse_controls, discrepancy, dr
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import guess_of
-from epiopt.solving.scaling import DEEP, looks_low, persistence_model, rescaled
+from epiopt.solving.scaling import DEEP, TROUGH, looks_low, persistence_model, rescaled
 from epiopt.solving.search import Candidate
 from epiopt.transcriptions.mesh import Mesh
 
@@ -58,7 +58,11 @@ def refined(
             # One halving can gain nothing by chance, as when a switch stays on its knot, so two must agree.
             gain, last_change = max(change, last_change / 8), change
             # Prices settle later than the objective. Where rules overlap they never do, hence the limit.
-            if gain <= search.tolerance / 4 and price_rounds and _price_change(iterate, following, replay) > 10 * search.tolerance:
+            if (
+                gain <= search.tolerance / 4
+                and price_rounds
+                and _price_change(iterate, following, replay) > 10 * search.tolerance
+            ):
                 gain, price_rounds = search.tolerance / 3, price_rounds - 1
         iterate = following
     uncorrected = iterate
@@ -68,7 +72,10 @@ def refined(
     if final and final.prices:
         # Backing off from a cap here and there makes its multipliers ragged, so the earlier ones are better.
         earlier = uncorrected.prices
-        final.prices = {name: [old or new for old, new in zip(earlier[name], now, strict=True)] for name, now in final.prices.items()}
+        final.prices = {
+            name: [old or new for old, new in zip(earlier[name], now, strict=True)]
+            for name, now in final.prices.items()
+        }
     if final and not recipe.refine and not search.problem.time.step:
         final.simplified = True
         final.restricted = bool(coarse_controls(iterate, iterate.transcript.mesh).any())
@@ -79,7 +86,9 @@ def _price_change(before: Iterate, after: Iterate, replay: Replay) -> float:
     """The largest relative change in the shadow price of a rule that matters."""
     negligible = 1e-2 * before.search.magnitude(replay)
     scales = {standing.rule.name: standing.scale for standing in (*replay.totals, *replay.paths)}
-    worths = [(sum(before.prices[name]) * scale, sum(after.prices[name]) * scale) for name, scale in scales.items()]
+    worths = [
+        (sum(before.prices[name]) * scale, sum(after.prices[name]) * scale) for name, scale in scales.items()
+    ]
     return max((abs(new - old) / max(abs(new), negligible) for old, new in worths), default=0.0)
 
 
@@ -117,6 +126,8 @@ class _Step:
         self._adjust(replay, error)
         if can_split and "threshold re-centred" not in self.reasons:
             self._resolve_states(replay, error, magnitude)
+            if iterate.stationarity.gap * abs(transcript.objective_unit) > accuracy * magnitude:
+                self._split(1 + 2 * iterate.leaning, "states near zero")
             marked = coarse_controls(iterate, self.mesh)
             # More variables do not help a method that could not settle those it has.
             worth_it = (
@@ -135,14 +146,22 @@ class _Step:
         ):
             self.reasons += ["rescaled"] * (not self.reasons and (optimiser.recipe.refine or misjudged))
         deep = looks_low(replay, magnitude) or (round_number >= 2 and error > search.tolerance)
-        self.scales = rescaled(self.scales, replay, magnitude, DEEP if deep else 1.0)
+        if tether := self.adjustments.tether:
+            self.adjustments = replace(self.adjustments, tether=(replay.plan, tether[1]))
+            self.reasons += ["tether moved"] * (iterate.possible_gain > search.tolerance * magnitude / 2)
+        self.scales = rescaled(
+            self.scales, replay, magnitude, DEEP if deep else TROUGH if self.adjustments.tether else 1.0
+        )
 
     def _adjust(self, replay: Replay, error: float) -> None:
         system, adjustments = replay.system, self.adjustments
         smooth, tolerance = self.iterate.transcript.system, self.optimiser.search.tolerance
         if smooth is not system and self.scales.rounding > 1e-8:
             # Lifts only widen the choice, so a plan that the replay agrees with needs no sharper ones.
-            rounded = len(smooth.corners.lifts) < len(smooth.corners.widths) or self.iterate.transcript.ledger.widths.numel()
+            rounded = (
+                len(smooth.corners.lifts) < len(smooth.corners.widths)
+                or self.iterate.transcript.ledger.widths.numel()
+            )
             if (rounded and self.scales.rounding > tolerance / 9) or error > self.accuracy:
                 self.scales = replace(self.scales, rounding=self.scales.rounding / 10)
                 self.reasons.append("sharper corners")
@@ -169,10 +188,14 @@ class _Step:
         if factors.max() > 1:
             self._split(np.where(factors > 0.5, np.sqrt(factors.clip(4, 16)), 1), "limits between points")
             error = max(error, drift(self.iterate, replay))
-        if error > self.accuracy:
+        if error > 2.5 * self.accuracy:
             errors = local_errors(self.iterate, self.mesh, magnitude)
             # Where the dynamics are not to blame, finer intervals would only cost time.
-            if errors.sum() > min(error, 1) / 100 and not (self.doubt and self.scales.rounding > 1e-5) or not self.reasons:
+            if (
+                errors.sum() > min(error, 1) / 100
+                and not (self.doubt and self.scales.rounding > 1e-5)
+                or not self.reasons
+            ):
                 goal = errors.max() / np.clip(3 * error / self.accuracy, 4, 1e4) + 1e-300
                 order = self.iterate.transcript.scheme.order
                 self._split(np.ceil((errors / goal) ** (1 / order)).clip(1, 4), "dynamics")
@@ -200,7 +223,7 @@ class _Step:
         replay = iterate.replay
         faithful = self.error < 0.1
         guess = guess_of(replay) if replay and faithful else iterate.guess
-        following = optimiser.from_guess(transcript, guess, step, near=True)
+        following = optimiser.persevering(transcript, guess, step, near=True)
         if not following.usable and not optimiser.search.clock.must_stop():
             other = iterate.guess if faithful or not replay else guess_of(replay)
             following = optimiser.from_guess(transcript, other, f"{step}, started afresh")

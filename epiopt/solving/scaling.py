@@ -16,7 +16,8 @@ from epiopt.transcriptions.scales import Scales
 from epiopt.transcriptions.schemes import Scheme
 
 FIRST_ROUNDING = 1e-2
-DEEP = 1e-30
+# How far below its height a dwindling state is followed: when a total looks there, and when a solver is lost.
+DEEP, TROUGH = 1e-30, 1e-6
 _RAIL = -0.05
 
 
@@ -29,9 +30,11 @@ def derive_scales(system: System, replays: list[Replay]) -> Scales:
     typical = min(size, max(spread, 1e-3 * size), np.median(np.abs(objectives)) or size)
     points = np.hstack([r.trajectory.z[:, :: 1 + len(r.trajectory.t) // 12] for r in replays])
     distances = system.function("distances", lambda: column(system.corners.distances))
+    states = _state_sizes(progress, replays)
     return Scales(
         progress=progress,
-        states=_state_sizes(progress, replays),
+        states=states,
+        modest=_modest_sizes(progress, replays, states),
         controls=_positive(np.maximum(np.abs(lower), np.abs(upper)), 1.0),
         integrals=_positive(
             np.max([np.abs(np.diff(r.trajectory.sums)).sum(axis=1) for r in replays], axis=0), 1.0
@@ -63,7 +66,13 @@ def rescaled(scales: Scales, replay: Replay, magnitude: float, depth: float) -> 
     used = np.abs(trajectory.z[system.control_rows]).max(axis=1, initial=0)
     controls = np.where(used > 0, np.clip(scales.controls, used / 3, 30 * used), scales.controls)
     objective = float(np.clip(scales.objective, 1e-3 * magnitude, 3 * magnitude))
-    return replace(scales, states=states, controls=controls, objective=objective)
+    return replace(
+        scales,
+        states=states,
+        modest=np.minimum(states, np.maximum(scales.modest, height)),
+        controls=controls,
+        objective=objective,
+    )
 
 
 def first_mesh(skeleton: Mesh, replays: list[Replay], scheme: Scheme, least: int, uniform: bool) -> Mesh:
@@ -133,11 +142,7 @@ def _positive(values: Array, fallback: float) -> Array:
 
 def _state_sizes(progress: Array, replays: list[Replay]) -> Array:
     """The most that each state has been so far, so that one case among a billion people is still seen."""
-    reached = [
-        r.trajectory.interpolate(np.maximum.accumulate(np.abs(r.trajectory.x), axis=1), _times(r, progress))
-        for r in replays
-    ]
-    sizes = np.max(reached, axis=0)
+    sizes = np.max([_heights(replay, progress) for replay in replays], axis=0)
     # A state that starts empty takes the size it will soon have, or else a speck of its later one.
     soon = sizes[:, np.searchsorted(progress, progress + 0.05).clip(0, len(progress) - 1)]
     first = np.where(soon > 0, soon, np.inf).min(axis=1, keepdims=True)
@@ -145,6 +150,18 @@ def _state_sizes(progress: Array, replays: list[Replay]) -> Array:
     sizes = np.where(replays[0].trajectory.x[:, :1] == 0, empty, sizes)
     return _positive(
         sizes, float(np.median(sizes[:, -1][np.isfinite(sizes[:, -1])].tolist() or [1.0])) or 1.0
+    )
+
+
+def _modest_sizes(progress: Array, replays: list[Replay], sizes: Array) -> Array:
+    """A rail set by an uncontrolled epidemic would let a controlled one gain hugely by going negative."""
+    heights = np.array([_heights(replay, (progress + 0.05).clip(0, 1)) for replay in replays])
+    return np.minimum(np.where(heights > 1e-9 * sizes, heights, np.inf).min(axis=0), sizes)
+
+
+def _heights(replay: Replay, progress: Array) -> Array:
+    return replay.trajectory.interpolate(
+        np.maximum.accumulate(np.abs(replay.trajectory.x), axis=1), _times(replay, progress)
     )
 
 

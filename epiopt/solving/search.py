@@ -45,6 +45,10 @@ class Candidate:
     state: object = None
     exports: Callable[[], dict[str, str]] | None = None  # files for a report, by name
 
+    @cached_property
+    def is_allowed(self) -> bool:
+        return not faults(self.replay.system.problem, self.replay.plan)
+
 
 class Search:
     def __init__(
@@ -64,7 +68,8 @@ class Search:
         self.starts = Starts(0, 0)
         self.may_be_infeasible = False  # until that has been looked into
         self._smooth_systems: dict[Treatment, System] = {}
-        self.known_knots: list[float] | None = None
+        self.hints_are_near = False
+        self.loose_rules: set[str] = set()  # totals whose limits need not be met to the last digit
         self.timing_cells = 0  # how many orders of events were compared
         self.hints: list[Probe] = []  # starts that go before the standard ones
         self._last_report = clock.seconds
@@ -72,10 +77,6 @@ class Search:
     @cached_property
     def system(self) -> System:
         return System(self.problem)
-
-    def follow(self, knots: list[float] | None) -> None:
-        """Take the hints to be close to the answer, which was found on these knots; or stop doing so."""
-        self.known_knots = knots
 
     def smooth_system(self, treatment: Treatment) -> System:
         """The system that an optimiser sees, which has no corners."""
@@ -115,7 +116,7 @@ class Search:
 
     def status(self, candidate: Candidate) -> str:
         """The replay decides. No word of a back end enters here."""
-        allowed = not faults(self.problem, candidate.replay.plan)
+        allowed = candidate.is_allowed
         holds = allowed and candidate.replay.feasible
         proved = not (candidate.doubt or candidate.restricted)
         if holds and proved and self.objective_error(candidate) <= self.tolerance:

@@ -33,13 +33,20 @@ def _crests(system: System) -> Iterator[Dial]:
     """A peak that the problem pushes up has no upper bound to stand for it, so its time is chosen."""
     problem, ledger = system.problem, ledger_for(system, system.problem.time.end.upper)
     peaks = [(k, measure) for k, measure in enumerate(ledger.measures) if measure.kind == "peak"]
-    slopes = ledger.function(np.ones(len(ledger.measures)), system.stated)[4].full() if peaks else np.zeros((0, 0))
+    slopes = (
+        ledger.function(np.ones(len(ledger.measures)), system.stated)[4].full() if peaks else np.zeros((0, 0))
+    )
     for index, measure in peaks:
         pushes = [slopes[0, index] * (problem.objective.sign if problem.objective else 0)]
-        pushes += [{"<=": s, ">=": -s, "==": -abs(s)}[r.relation] for r, s in zip(ledger.rules, slopes[1:, index], strict=True)]
+        pushes += [
+            {"<=": s, ">=": -s, "==": -abs(s)}[r.relation]
+            for r, s in zip(ledger.rules, slopes[1:, index], strict=True)
+        ]
         if min(pushes) < 0:
             last = min(measure.last, problem.time.end.upper)
-            yield Dial("crest", (measure.first + last) / 2, measure.first, last, (measure.index, measure.first))
+            yield Dial(
+                "crest", (measure.first + last) / 2, measure.first, last, (measure.index, measure.first)
+            )
 
 
 def best_cell(system: System, merit: Callable[[tuple[Dial, ...]], float]) -> tuple[Dial, ...]:
@@ -82,7 +89,10 @@ def _cells(system: System, dial: Dial, others: list[Dial]) -> list[Dial]:
         # A few cells, even with no events, give the search several places to start.
         edges = events if time.step else np.union1d(events, np.linspace(span.lower, span.upper, 6))
         if time.step:
-            return [replace(dial, value=t, lower=t, upper=t) for t in edges[(edges >= span.lower) & (edges <= span.upper)].tolist()]
+            return [
+                replace(dial, value=t, lower=t, upper=t)
+                for t in edges[(edges >= span.lower) & (edges <= span.upper)].tolist()
+            ]
     else:
         first = system.problem.campaigns[dial.subject].dates[0]
         gaps = np.append(events[events < others[0].value], others[0].value) - first
@@ -93,10 +103,7 @@ def _cells(system: System, dial: Dial, others: list[Dial]) -> list[Dial]:
     on_edge = [bool(np.any(np.abs(edges - bound) <= 4 * margin)) for bound in (span.lower, span.upper)]
     tops = [top - margin * (dial.kind == "crest") for top in (*inner, span.upper)]
     lows = [span.lower + margin * on_edge[0], *(edge + margin for edge in inner)]
-    cells = [
-        replace(dial, value=(a + b) / 2, lower=a, upper=b)
-        for a, b in zip(lows, tops, strict=True)
-    ]
+    cells = [replace(dial, value=(a + b) / 2, lower=a, upper=b) for a, b in zip(lows, tops, strict=True)]
     # On an edge itself two events coincide, which no cell allows; the user's own bounds get a cell each.
     points = [replace(dial, value=bound, lower=bound, upper=bound) for bound in (span.lower, span.upper)]
     return [*points[:1] * on_edge[0], *cells, *points[1:] * (on_edge[1] and dial.kind != "end")]

@@ -50,13 +50,28 @@ def joined_by_lines(system: System) -> set[str]:
         problem = system.problem
         rules = [rule for rule in problem.constraints.values() if rule.at_all_times]
         limits = system.watched[[system.watches[excess(r.left, r.relation, r.right)] for r in rules], 0]
-        moving = limits[np.flatnonzero(depends(limits, ca.vertcat(system.t, system.x, *system.corners.lifts.values()))).tolist(), 0]
+        moving = limits[
+            np.flatnonzero(
+                depends(limits, ca.vertcat(system.t, system.x, *system.corners.lifts.values()))
+            ).tolist(),
+            0,
+        ]
         slopes = ca.jacobian(system.rates, system.u)
         chosen = set()
         for index, (name, control) in enumerate(problem.controls.items()):
             if control.free_form and not control.levels and not problem.time.step:
                 level = system.u[index]
-                curved = ca.depends_on(slopes[:, index], level) or ca.depends_on(moving, ca.vertcat(level, *(parts for k, parts in system.corners.lifts.items() if ca.depends_on(system.corners.distances[k], level))))
+                curved = ca.depends_on(slopes[:, index], level) or ca.depends_on(
+                    moving,
+                    ca.vertcat(
+                        level,
+                        *(
+                            parts
+                            for k, parts in system.corners.lifts.items()
+                            if ca.depends_on(system.corners.distances[k], level)
+                        ),
+                    ),
+                )
                 if control.max_change or (curved and not control.window):
                     chosen.add(name)
         return chosen

@@ -44,8 +44,7 @@ class Grid:
         self.node_point = np.append(self.origin, np.flatnonzero(is_new))
         self.times = mesh.knots[self.interval] + self.share * np.diff(mesh.knots)[self.interval]
 
-        self.sizes = scales.states_at((self.times[self.node_point] - time.start) / decisions.span).T
-        lower = np.where(np.isfinite(scales.guide_rails), scales.guide_rails * self.sizes, -np.inf)
+        self.sizes, lower = scales.at((self.times[self.node_point] - time.start) / decisions.span)
         upper = np.full(self.sizes.shape, np.inf)
         lower[0] = upper[0] = system.inputs(program.parameters)[0]
         self.states = program.variables(self.sizes, lower.ravel(), upper.ravel())
@@ -108,8 +107,14 @@ class Grid:
             return
 
         def make() -> Element:
-            rows = [(a - b - corners.distances[k], a * b / corners.widths[k] - corners.widths[k] / 4) for k, parts in corners.lifts.items() for a, b in [ca.vertsplit(parts)]]
-            return Element(system.z, system.p, system.between_campaigns(column(value for pair in rows for value in pair)))
+            rows = [
+                (a - b - corners.distances[k], a * b / corners.widths[k] - corners.widths[k] / 4)
+                for k, parts in corners.lifts.items()
+                for a, b in [ca.vertsplit(parts)]
+            ]
+            return Element(
+                system.z, system.p, system.between_campaigns(column(value for pair in rows for value in pair))
+            )
 
         self.lift_use = use = self.program.apply(system.built("lifts", make), self.z_at(points))
         for index, size in enumerate(sizes):
@@ -121,9 +126,14 @@ class Grid:
         system, points = self.system, np.arange(self.origin + 1)
         distances = system.function("distances", lambda: column(system.corners.distances))
         for corner, above, below in zip(system.corners.lifts, self.lifts[::2], self.lifts[1::2], strict=True):
-            distance = tabulate(distances, self.z_at(points).at(columns).reshape(len(points), -1).T, self.program.parameters)[corner]
+            distance = tabulate(
+                distances, self.z_at(points).at(columns).reshape(len(points), -1).T, self.program.parameters
+            )[corner]
             size = np.hypot(distance, self.program.parameters[corner] / 2)
-            columns[above.columns], columns[below.columns] = (size + distance) / 2 / above.weights, (size - distance) / 2 / below.weights
+            columns[above.columns], columns[below.columns] = (
+                (size + distance) / 2 / above.weights,
+                (size - distance) / 2 / below.weights,
+            )
 
     def _gains(self, points: Array) -> Forms:
         """What the states and integrals gain at each stage."""

@@ -85,10 +85,21 @@ def stationary_events(system: System) -> Array:
 def skeleton(system: System, dials: tuple[Dial, ...]) -> Mesh:
     """The coarsest mesh for these dials, of which the first is the end time."""
     problem, time, end = system.problem, system.problem.time, dials[0].value
-    dates = campaign_dates(problem, end, {dial.subject: dial.value for dial in dials if dial.kind == "interval"})
+    dates = campaign_dates(
+        problem, end, {dial.subject: dial.value for dial in dials if dial.kind == "interval"}
+    )
     # Each moving event, with its dial and how far it moves for each unit of that.
-    moving = [(date, k, count) for k, dial in enumerate(dials) if dial.kind == "interval" for count, date in enumerate(dates[dial.subject])]
-    moving += [(dial.value, k, 1) for k, dial in enumerate(dials) if dial.kind == "crest" and dial.lower < dial.upper and dial.value < end]
+    moving = [
+        (date, k, count)
+        for k, dial in enumerate(dials)
+        if dial.kind == "interval"
+        for count, date in enumerate(dates[dial.subject])
+    ]
+    moving += [
+        (dial.value, k, 1)
+        for k, dial in enumerate(dials)
+        if dial.kind == "crest" and dial.lower < dial.upper and dial.value < end
+    ]
     knots = distinct([*stationary_events(system), *(event[0] for event in moving)], time, end)
     motion = np.zeros((len(knots), len(dials)))
     motion[-1, 0] = 1

@@ -17,11 +17,14 @@ class Scales:
     watched: Array
     rules: Mapping[str, float]
     objective: float
-    # Bounds that keep the search among sensible states, in units of their size. They are no part
-    # of the problem, so the test of optimality ignores them.
+    # Lower bounds that keep the search among sensible states, as multiples of `modest`: the size of each
+    # state in the mildest run. They are no part of the problem, so the test of optimality ignores them.
     guide_rails: Array
+    modest: Array
     corners: Array  # how far from each corner the model usually is
     rounding: float  # the share of that over which corners are rounded off
 
-    def states_at(self, progress: Array) -> Array:
-        return self.states[:, np.searchsorted(self.progress, progress).clip(0, len(self.progress) - 1)]
+    def at(self, progress: Array) -> tuple[Array, Array]:
+        """The size and the lower bound of each state, one row for each share of the horizon."""
+        columns = np.searchsorted(self.progress, progress).clip(0, len(self.progress) - 1)
+        return self.states[:, columns].T, self.modest[:, columns].T * self.guide_rails

@@ -1,12 +1,15 @@
 """A whole problem on one mesh, as a nonlinear programme."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from epiopt.backends.nlp import Bounds
 from epiopt.dynamics.ledger import Ledger, Measure, Rule, ledger_for
 from epiopt.dynamics.plan import Plan
 from epiopt.dynamics.symbolic import Array, column
@@ -39,6 +42,8 @@ class Adjustments:
     floors: frozenset[str] = frozenset()  # compartments that were seen to go negative
     # A quadratic in the final control levels that stands in for the logarithm of persistence().
     persistence: Array | None = None
+    # A plan to stay near, and the price of straying from it, which steadies a flat optimum.
+    tether: tuple[Plan, float] | None = None
     haste: float = 0.0  # a small price on the end time, to choose among equally good plans
 
 
@@ -89,6 +94,23 @@ class Transcript:
         self.objective_unit = sign * scales.objective / OBJECTIVE_WEIGHT
         hurry = self.decisions.dials[:1] * (adjustments.haste * OBJECTIVE_WEIGHT / self.decisions.span)
         program.objective = self.objective * (1 / self.objective_unit) + hurry
+        self.straying = Forms.stack([]), np.zeros(0)
+        if adjustments.tether and system.nu:
+            self._add_tether(*adjustments.tether)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        return self.program.bounds
+
+    def restated(self, system: System, raised: Array, limits: Array) -> "Transcript":
+        """The same programme for a problem whose totals' right sides are `raised`, with their rows moved by `limits`."""
+        other = copy(self)
+        other.system, other.ledger = system, ledger_for(system, self.mesh.knots[-1])
+        other.differences, other.bounds = self.differences - raised, self.bounds.copy()
+        for limit, change in zip(self.totals, limits, strict=True):
+            other.bounds.row_lower[limit.rows] += change / limit.scale
+            other.bounds.row_upper[limit.rows] += change / limit.scale
+        return other
 
     def start_from(self, guess: Guess) -> Array:
         program, grid = self.program, self.grid
@@ -115,6 +137,28 @@ class Transcript:
         times = knots[grid.interval] * (1 - grid.share) + np.append(knots[1:], 0)[grid.interval] * grid.share
         states = grid.states.at(columns).reshape(-1, self.system.nx).T
         return Guess(self.decisions.read(columns), times[grid.node_point], states)
+
+    def _add_tether(self, plan: Plan, price: float) -> None:
+        """The price falls on the mean square of the controls' departures, each as a share of its size."""
+        centre, level, levers = (
+            np.zeros(self.program.width),
+            ca.SX.sym("level"),
+            self.decisions.levers.values(),
+        )
+        self.decisions.write(plan, centre)
+        shares = Forms.stack([lever.variables * (1 / lever.variables.weights) for lever in levers])
+        prices = np.concatenate(
+            [np.full(len(lever.variables), price / len(lever.variables) / len(levers)) for lever in levers]
+        )
+        self.straying = shares - shares.at(centre), prices
+        square = self.system.built("square", lambda: Element(level, self.system.p, level**2))
+        squares = self.program.apply(square, self.straying[0]).outputs(0, np.arange(len(prices)))
+        self.program.objective += (squares * (prices / abs(self.objective_unit))).total()
+
+    def tether_pull(self, columns: Array) -> float:
+        """The slope that the tether holds back, which the problem itself could still gain along."""
+        departures, prices = self.straying
+        return float(2 * prices @ np.abs(departures.at(columns)))
 
     def _points_of(self, measure: Measure) -> Array:
         points = points_of(self.grid, measure)

@@ -63,7 +63,10 @@ def read_sheet(path: Path, expected: Iterable[str], sheet: str | None = None) ->
 
 def _likeness(row: list[Any], wanted: set[str]) -> int:
     """How like a header a row is: each expected name counts for it, and each other number against."""
-    numbers = sum(folded(cell) not in wanted and (isinstance(cell, int | float) or bool(readings(label(cell)))) for cell in row[:200])
+    numbers = sum(
+        folded(cell) not in wanted and (isinstance(cell, int | float) or bool(readings(label(cell))))
+        for cell in row[:200]
+    )
     return len({folded(cell) for cell in row} & wanted) - min(numbers, 1)
 
 

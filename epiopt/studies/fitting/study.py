@@ -80,7 +80,7 @@ def fit(
     points = [space.centre, *(space.draw(random) for _ in range(fields.count(starts, "starts", 1, 1000) - 1))]
     with Executor(workers, progress) as executor:
         ends = executor.map(_descend, [(problem, observed, record, point) for point in points], "starts")
-    predict = Predictor(problem, names, observed, plan_of(problem, record))
+    predict = Predictor(problem, names, observed, plan_of(record))
     score, best, dispersion, settled = max(ends, key=lambda end: end[0])
     try:
         means, slopes = predict(space.values(np.array(best)))
@@ -142,7 +142,7 @@ def _descend(
 ) -> list[Any]:
     """From one start: the log-likelihood, the point, the dispersion, and whether the search settled."""
     space, name = _Space.of(problem), problem.sections["fit"].likelihood
-    predict = Predictor(problem, space.names, observed, plan_of(problem, record))
+    predict = Predictor(problem, space.names, observed, plan_of(record))
     model = Likelihood(
         name,
         np.concatenate([o.values for o in observed.values()]),

@@ -99,9 +99,9 @@ def frontier(
             details["averted"] = averted if abs(averted) > 1e-8 * abs(details["burden"]) else 0.0
             # A plan that ends up no better off cannot have broken even, which spares its replay.
             if (worth or 0) * details["averted"] > details["cost"] - today.outcomes[axes.cost]:
-                plan = plan_of(base, details)
+                plan = plan_of(details)
                 details["break_even"] = break_even(replay or Replay(today.system, plan), today, worth or 0)
-        return kind(**{**details, "plan": dict(plan_of(base, details)) if details["plan"] else {}})
+        return kind(**{**details, "plan": dict(plan_of(details)) if details["plan"] else {}})
 
     hidden = ("knots", "idle_until")
     found = [

@@ -62,7 +62,7 @@ class Tracer:
             ]
             if len(self.points) >= count or not wanted or self.must_stop():
                 break
-            self._solve_at(wanted)
+            self._solve_at(wanted, is_free=True)
 
     def by_weights(self, count: int) -> None:
         """The sources' method, on outcomes divided by their ranges. It cannot reach a non-convex stretch."""
@@ -83,7 +83,7 @@ class Tracer:
             ]
             near = next(filter(has_plan, reversed(answers)), near)
 
-    def question(self, budget: float, thorough: bool = False) -> Question:
+    def question(self, budget: float, thorough: bool = False, is_free: bool = False) -> Question:
         found = [point for point in self.points if has_plan(point)]
         left, right = (
             [p for p in found if p["cost"] <= budget][-1:],
@@ -91,11 +91,11 @@ class Tracer:
         )
         share = (budget - left[0]["cost"]) / (right[0]["cost"] - left[0]["cost"]) if left and right else 0.0
         neighbours = [(1 - share, left[0]), (share, right[0])] if share else [(1.0, (left + right)[0])]
-        return Question((0, 1), self.cost, budget, neighbours, thorough)
+        return Question((0, 1), self.cost, budget, neighbours, thorough, found[-1]["cost"], is_free)
 
-    def _solve_at(self, budgets: list[float], keep_repeats: bool = False) -> None:
+    def _solve_at(self, budgets: list[float], keep_repeats: bool = False, is_free: bool = False) -> None:
         # With only the ends known, their blend is too poor a guide to be the only start.
-        questions = [self.question(budget, thorough=len(self.points) <= 2) for budget in budgets]
+        questions = [self.question(budget, len(self.points) <= 2, is_free) for budget in budgets]
         answers = self.ask(questions)
         doubtful = [
             k for k, pair in enumerate(zip(questions, answers, strict=True)) if self._is_doubtful(*pair)
@@ -107,7 +107,8 @@ class Tracer:
                 answers[k] = second
         for budget, found in zip(budgets, answers, strict=True):
             if has_plan(found) or not self.must_stop():
-                self._add({**found, "budget": budget}, keep_repeats)
+                binds = is_free and has_plan(found) and abs(found["cost"] - budget) <= self.tolerance * abs(budget)
+                self._add({**found, "budget": found["cost"] if binds else budget}, keep_repeats)
 
     def _is_doubtful(self, question: Question, found: Answer) -> bool:
         """A point above the line between its neighbours may only have followed the wrong one of them."""

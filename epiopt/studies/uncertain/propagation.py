@@ -131,9 +131,7 @@ def _acceptability(problem: Problem, frontier: Frontier, draws: Array, executor:
         for s in frontier.strategies
         if (float(f"{s.cost:.7g}"), float(f"{s.burden:.7g}")) not in known
     }
-    runs = sampling.run_samples(
-        base, [plan_of(base, vars(option)) for option in options.values()], draws, executor
-    )
+    runs = sampling.run_samples(base, [plan_of(vars(option)) for option in options.values()], draws, executor)
     complete = np.all([found.ran for found in runs], axis=0)
     if not complete.any():
         raise InputError(

@@ -20,7 +20,7 @@ from epiopt.solving.executor import Executor
 from epiopt.solving.shared import shared_system
 
 BAND_TIMES = 101
-_TOLERANCE = 1e-8
+_TOLERANCE = 3e-8
 _CHUNK = 50
 # What a sample may miss a rule by, relative to its scale, for the integrator's looser tolerance.
 _SLACK = 1e-6
@@ -122,7 +122,7 @@ def spread_of(values: Array) -> Spread:
 
 def _run_chunk(problem: Problem, record: dict[str, Any], samples: Array, bands: bool) -> list[Any]:
     names = uncertain_names(problem)
-    system, plan = shared_system(problem, names), plan_of(problem, record)
+    system, plan = shared_system(problem, names), plan_of(record)
     times, families = band_times(problem, plan)[: BAND_TIMES * bands], state_families(problem)
     membership = np.array(
         [[family_of(name) == family for name in problem.states] for family in families], float
