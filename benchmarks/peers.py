@@ -23,7 +23,7 @@ def rockit_plans(model: HandModel, parts: int, by_hand: bool, budgets: Sequence[
     ocp.add_objective(ocp.at_tf(y[-1]))
     ocp.subject_to(ocp.at_t0(y) == start[0])
     ocp.subject_to(y >= 0)
-    ocp.subject_to(0 <= (u <= 1))
+    ocp.subject_to((u <= 1) >= 0)
     ocp.subject_to(ocp.at_tf(y[-2]) <= budget)
     ocp.set_initial(u, 0.5)
     ocp.set_initial(

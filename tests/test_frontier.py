@@ -83,7 +83,7 @@ def test_a_jump_is_bracketed():
 def test_a_discrete_frontier_is_the_set_of_undominated_plans(small):
     problem = epiopt.load(small, {"controls.coverage.levels": [0, 0.5], "controls.coverage.every": 2})
     options = sorted(tuple(small_by_hand([a, a, b, b])) for a, b in itertools.product((0, 0.5), repeat=2))
-    assert curve(epiopt.frontier(problem, workers=HERE)).T == pytest.approx(np.array(options), rel=1e-6)
+    assert pytest.approx(np.array(options), rel=1e-6) == curve(epiopt.frontier(problem, workers=HERE)).T
 
 
 def test_a_budget_that_buys_no_plan_is_shown_as_failed(cli, tmp_path):

@@ -47,7 +47,7 @@ def solve(
             groups = _groups(schedules, free, pieces)
             reach = (
                 0.25
-                if is_fresh and pieces < longest or number == 0 and is_fresh
+                if (is_fresh and pieces < longest) or (number == 0 and is_fresh)
                 else 0.1
                 if is_fresh
                 else 1e-3

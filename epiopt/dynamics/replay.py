@@ -56,7 +56,9 @@ class Replay:
         self.trajectory = trajectory or run(system, plan, p, tolerance)
         self.ledger: Ledger = ledger_for(system, plan.end)
         self.measures = np.array([self._take(measure) for measure in self.ledger.measures])
-        outcomes, objective, left, right, self.slopes = self.ledger.function.call([self.measures.tolist(), p.tolist()])
+        outcomes, objective, left, right, self.slopes = self.ledger.function.call(
+            [self.measures.tolist(), p.tolist()]
+        )
         self.outcomes = dict(zip(system.problem.outcomes, outcomes.nonzeros(), strict=True))
         self.objective = float(objective)
         self.left, self.right = np.array(left.nonzeros()), np.array(right.nonzeros())

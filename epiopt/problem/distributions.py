@@ -39,10 +39,14 @@ class Distribution:
         if self.name == "lognormal":
             spread = math.sqrt(math.log1p((first / mean) ** 2))
             median = mean * math.exp(-(spread**2) / 2)
-            return lambda x: special.ndtr(math.log(max(x, 1e-300) / median) / spread), lambda p: median * np.exp(spread * special.ndtri(p))
+            return lambda x: special.ndtr(
+                math.log(max(x, 1e-300) / median) / spread
+            ), lambda p: median * np.exp(spread * special.ndtri(p))
         if self.name == "gamma":
             shape, scale = (mean / first) ** 2, first**2 / mean
-            return lambda x: special.gammainc(shape, max(x, 0) / scale), lambda p: scale * special.gammaincinv(shape, p)
+            return lambda x: special.gammainc(
+                shape, max(x, 0) / scale
+            ), lambda p: scale * special.gammaincinv(shape, p)
         if self.name == "beta":
             a, b = np.array([mean, 1 - mean]) * (mean * (1 - mean) / first**2 - 1)
             return lambda x: special.betainc(a, b, min(max(x, 0), 1)), lambda p: special.betaincinv(a, b, p)
@@ -50,7 +54,9 @@ class Distribution:
         width, peak = last - first, (mean - first) / (last - first)
         if self.name == "uniform":
             return lambda x: float(x > first), lambda p: first + width * p
-        return lambda x: float(x > first), lambda p: first + width * np.where(p < peak, np.sqrt(p * peak), 1 - np.sqrt((1 - p) * (1 - peak)))
+        return lambda x: float(
+            x > first
+        ), lambda p: first + width * np.where(p < peak, np.sqrt(p * peak), 1 - np.sqrt((1 - p) * (1 - peak)))
 
     def quantiles(self, shares: Any) -> Any:
         below, inverse = self.curves()

@@ -130,7 +130,7 @@ def _levels_and_sides(iterate: Iterate, name: str) -> tuple[Array, Array]:
         for side, first, last in order:
             if last - first > _SMEAR + 1:
                 in_free_arc = side == 0
-            elif in_free_arc and 0 < first and last < len(sides):
+            elif in_free_arc and first > 0 and last < len(sides):
                 sides[first:last] = 0
     return levels, sides
 
@@ -176,7 +176,7 @@ def _stretches(iterate: Iterate, name: str, mesh: Mesh, slopes: Array) -> list[S
             stretches += _free_stretch(levels, knots, first, last, sides)
         else:
             if (
-                0 < first
+                first > 0
                 and sides[first - 1] == -side
                 and mesh.anchored[first]
                 and start not in (control.window or ())

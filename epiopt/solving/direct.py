@@ -133,9 +133,7 @@ def _from_starts(
         elif search.clock.must_stop():
             break
         else:
-            iterates.append(
-                optimiser.persevering(transcript, probe.guess, step, near=search.hints_are_near)
-            )
+            iterates.append(optimiser.persevering(transcript, probe.guess, step, near=search.hints_are_near))
         usable = [iterate for iterate in iterates if iterate.usable]
         hopeless = all(i.point.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) for i in iterates)
         agreed = len(_distinct(usable)) == 1 and len(usable) >= min(wanted, 2)

@@ -102,20 +102,43 @@ class Optimiser:
         Levels that then want to leave are let go. None if that does not soon prove optimal for the real bounds.
         """
         program, levers = transcript.program, transcript.decisions.levers.values()
-        if self.recipe.method != "collocation" or transcript.paths or transcript.floors or any(lever.control.free_form for lever in levers):
+        if (
+            self.recipe.method != "collocation"
+            or transcript.paths
+            or transcript.floors
+            or any(lever.control.free_form for lever in levers)
+        ):
             return None
         places = program.positions(Forms.stack([lever.variables for lever in levers]))
-        pinned = places[(variables[places] <= bounds.lower[places]) | (variables[places] >= bounds.upper[places])]
+        pinned = places[
+            (variables[places] <= bounds.lower[places]) | (variables[places] >= bounds.upper[places])
+        ]
         states, iterations = program.positions(transcript.grid.states), 0
         real = bounds.copy()
-        real.lower[states] = np.where(bounds.lower[states] < np.minimum(bounds.upper[states], 0), -np.inf, bounds.lower[states])
+        real.lower[states] = np.where(
+            bounds.lower[states] < np.minimum(bounds.upper[states], 0), -np.inf, bounds.lower[states]
+        )
         for _ in range(3 if 2 * len(pinned) > len(places) else 0):
             narrow = real.copy()
             narrow.lower[pinned] = narrow.upper[pinned] = variables[pinned]
-            point = ipopt.solve(program.nlp, narrow, Point(variables, near=True), {**ipopt.BRIEF, **self.recipe.options}, self.search.clock.must_stop)
-            if point.ending != Ending.CONVERGED or point.multipliers is None or np.any(point.variables < bounds.lower):
+            point = ipopt.solve(
+                program.nlp,
+                narrow,
+                Point(variables, near=True),
+                {**ipopt.BRIEF, **self.recipe.options},
+                self.search.clock.must_stop,
+            )
+            if (
+                point.ending != Ending.CONVERGED
+                or point.multipliers is None
+                or np.any(point.variables < bounds.lower)
+            ):
                 break
-            found, variables, iterations = assess(program.nlp, real, point.variables, point.multipliers), point.variables, iterations + point.iterations
+            found, variables, iterations = (
+                assess(program.nlp, real, point.variables, point.multipliers),
+                point.variables,
+                iterations + point.iterations,
+            )
             pull = found.reduced_costs[pinned] * np.where(variables[pinned] <= bounds.lower[pinned], -1, 1)
             if pull.max() < 1e-7:
                 return replace(point, bound_multipliers=-found.reduced_costs, iterations=iterations)

@@ -52,12 +52,12 @@ class Follower:
                 rising = tangent[-1] > 0
                 fold = self._last_where(
                     lambda at: (self._tangent(at, tangent)[-1] > 0) == rising, point, tangent, step
-                )[0]  # noqa: B023
+                )[0]
                 self._mark(branch, "fold", fold)
             elif (self._lead(ahead) < 0) != (lead < 0) and not on_face:
                 change = self._last_where(
                     lambda at: (self._lead(at) < 0) == (lead < 0), point, tangent, step
-                )[0]  # noqa: B023
+                )[0]
                 values = self.steady.describe(change[:-1], self.setting_at(change[-1])).eigenvalues
                 self._mark(
                     branch,

@@ -46,7 +46,9 @@ class Question:
     is_free: bool = False  # whether a cap close to this one would do as well
 
 
-def answer(problem: Problem, recipe: Recipe, tolerance: float, seed: int, question: Question, clock: Clock) -> Answer:
+def answer(
+    problem: Problem, recipe: Recipe, tolerance: float, seed: int, question: Question, clock: Clock
+) -> Answer:
     def searching(asked: Question) -> Search:
         search = Search(_posed(problem, asked), tolerance, seed, clock, lambda _: None)
         search.system = shared_system(problem).restated(search.problem)
@@ -60,12 +62,19 @@ def answer(problem: Problem, recipe: Recipe, tolerance: float, seed: int, questi
     if search is None or not search.solved:
         search = searching(question)
         search.hints = _probes(search, starts)
-        infeasibility = run_chain(search, replace(recipe, starts=max(recipe.starts - 1, len(search.hints) + 1)))
+        infeasibility = run_chain(
+            search, replace(recipe, starts=max(recipe.starts - 1, len(search.hints) + 1))
+        )
     solution, best = conclude(search, recipe, infeasibility, with_baseline=False), search.best()
     final = best.state.transcript if best and isinstance(best.state, Iterate) else None
     # A mesh serves other points if nothing on it moves, and nothing was smoothed or left to branching.
     is_still = final and not final.mesh.held and all(dial.lower == dial.upper for dial in final.mesh.dials)
-    is_plain = final and final.system.corners.treatment == "sharp" and not final.decisions.choices and not any(c.free_form for c in problem.controls.values())
+    is_plain = (
+        final
+        and final.system.corners.treatment == "sharp"
+        and not final.decisions.choices
+        and not any(c.free_form for c in problem.controls.values())
+    )
     assert problem.frontier
     return {
         **{
@@ -79,7 +88,9 @@ def answer(problem: Problem, recipe: Recipe, tolerance: float, seed: int, questi
     }
 
 
-def _from_nearby(searching: Callable[[Question], Search], recipe: Recipe, question: Question, start: Plan) -> Search:
+def _from_nearby(
+    searching: Callable[[Question], Search], recipe: Recipe, question: Question, start: Plan
+) -> Search:
     """One warm start. Where only the cap differs between points, they all use one programme."""
     knots = sorted({knot for _, near in question.neighbours for knot in near["knots"]})
     search = searching(question)
@@ -95,12 +106,30 @@ def _from_nearby(searching: Callable[[Question], Search], recipe: Recipe, questi
     def build() -> Transcript:
         first = Optimiser(searching(replace(question, cap=question.reference)), recipe)
         rough = first_transcript(first, widest_dials(first.search.system), first.search.probes)
-        return first.transcribe(skeleton(first.search.system, rough.mesh.dials).with_knots(np.array(knots)), rough.scales, rough.adjustments)
+        return first.transcribe(
+            skeleton(first.search.system, rough.mesh.dials).with_knots(np.array(knots)),
+            rough.scales,
+            rough.adjustments,
+        )
 
-    built = search.system.built(("frontier", question.weights, question.capped, question.reference, search.seed, recipe.degree, *knots), build)
+    built = search.system.built(
+        (
+            "frontier",
+            question.weights,
+            question.capped,
+            question.reference,
+            search.seed,
+            recipe.degree,
+            *knots,
+        ),
+        build,
+    )
     is_cap = np.array([limit.rule.name == CAP for limit in built.totals]) * 1.0
     raised = is_cap * (question.cap - question.reference)
-    transcript, optimiser = built.restated(search.system, raised + is_cap * spare, raised), Optimiser(search, recipe)
+    transcript, optimiser = (
+        built.restated(search.system, raised + is_cap * spare, raised),
+        Optimiser(search, recipe),
+    )
     iterate = optimiser.from_guess(transcript, guess, "start: neighbour", near=True)
     if iterate.usable and (candidate := complete(optimiser, iterate)):
         search.candidates.append(candidate)

@@ -107,7 +107,11 @@ class Tracer:
                 answers[k] = second
         for budget, found in zip(budgets, answers, strict=True):
             if has_plan(found) or not self.must_stop():
-                binds = is_free and has_plan(found) and abs(found["cost"] - budget) <= self.tolerance * abs(budget)
+                binds = (
+                    is_free
+                    and has_plan(found)
+                    and abs(found["cost"] - budget) <= self.tolerance * abs(budget)
+                )
                 self._add({**found, "budget": found["cost"] if binds else budget}, keep_repeats)
 
     def _is_doubtful(self, question: Question, found: Answer) -> bool:
