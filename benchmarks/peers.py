@@ -168,7 +168,9 @@ def with_dymos(model: HandModel, parts: int, by_hand: bool) -> np.ndarray:
 
 
 def with_nelder_mead(model: HandModel, parts: int, by_hand: bool) -> np.ndarray:
-    """The sources' way: a penalty, and plans that double in detail. It has no mesh, so `parts` buys evaluations."""
+    """The sources' way: a penalty, and plans that double in detail. It has no mesh, so `parts` buys
+    evaluations.
+    """
     from scipy.optimize import minimize
 
     scales = model.prepared(by_hand, 1)[0]

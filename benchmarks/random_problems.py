@@ -1,5 +1,6 @@
 """Seeded synthetic problems, each with its own NumPy model that shares no code with epiopt."""
 
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -60,7 +61,7 @@ class RandomProblem:
         grid, count = np.linspace(0, end, GRID + 1), len(self.initial)
         knots = np.unique([0, end, *(t for times, _, _ in schedule for t in times if t < end)])
         y, ill = np.append(self.initial, np.zeros(2 + len(self.levers))), np.zeros(GRID // 40)
-        for start, stop in zip(knots, knots[1:], strict=False):
+        for start, stop in itertools.pairwise(knots):
             first, last = (
                 np.array(
                     [

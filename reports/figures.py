@@ -15,7 +15,9 @@ PRINTED, COMPUTED, NOT_REPRODUCED, IMPROVED = "printed", "computed", "not reprod
 
 @dataclass(frozen=True)
 class Figure:
-    """`stated` is the source's value (`printed`, `not reproduced`) or an independent script's (`computed`)."""
+    """`stated` is the source's value (`printed`, `not reproduced`) or an independent script's
+    (`computed`).
+    """
 
     what: str
     mark: str

@@ -89,7 +89,8 @@ def keep(result: Any, files: dict[str, str]) -> None:
 
 def frontiers() -> None:
     parts = [
-        "# Frontiers\n\n`python reports/rebuild.py` writes this page from `epiopt frontier NAME`. Every point is a replayed plan.\n"
+        "# Frontiers\n\n`python reports/rebuild.py` writes this page from `epiopt frontier NAME`. "
+        "Every point is a replayed plan.\n"
     ]
     for disease, name in FRONTIERS.items():
         result = epiopt.frontier(name)
@@ -100,7 +101,10 @@ def frontiers() -> None:
 
 
 def solvers() -> None:
-    method = "`epiopt compare NAME --jobs 1 --time-limit 20`. Seconds include loading the recipe's libraries; docs/performance.md names the machine."
+    method = (
+        "`epiopt compare NAME --jobs 1 --time-limit 20`. Seconds include loading the recipe's libraries; "
+        "docs/performance.md names the machine."
+    )
     parts = [f"# The recipes, side by side\n\n`python reports/rebuild.py` writes this page from {method}\n"]
     for name in COMPARED:
         result = epiopt.compare(name, jobs=1, time_limit=20)

@@ -148,7 +148,8 @@ def test_folds_threshold_curves_and_their_report(cli, tmp_path, visit):
     # Equilibria of x' = a·x²·(1 − x) − u·x fold where u = a / 4.
     (tmp_path / "allee.toml").write_text(
         'format = 1\ntitle = "Fold"\n[time]\nend = 9\n[parameters]\na = 8\n[states]\nx = 0.9\ny = 0.5\n'
-        '[controls]\nu = { min = 0, max = 5 }\n[derivatives]\nx = "a * x * y * (1 - x) - u * x"\ny = "x - y"\n'
+        "[controls]\nu = { min = 0, max = 5 }\n[derivatives]\nx "
+        '= "a * x * y * (1 - x) - u * x"\ny = "x - y"\n'
     )
     result = cli(
         "analyse",

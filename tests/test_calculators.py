@@ -117,11 +117,13 @@ def test_histories_match_a_log_linear_fit(tmp_path):
         ("recapture --caught 5 6 --marked 0 0", "no recaptures"),
         ("recapture --caught 5 6 --marked 0 6", "on day 2"),
         (
-            "infection-risk --non-reactors 10 --remaining 9 --converted 2 --reactors 5 --reactors-remaining 4",
+            "infection-risk --non-reactors 10 --remaining 9 "
+            "--converted 2 --reactors 5 --reactors-remaining 4",
             "more than the non-reactors",
         ),
         (
-            "bcg-impact --population 9 --incidence 0.1 --years 5 --coverage 80 --efficacy 0.8 --younger 9 --dose-cost 1 --case-cost 1",
+            "bcg-impact --population 9 --incidence 0.1 --years 5 --coverage 80 "
+            "--efficacy 0.8 --younger 9 --dose-cost 1 --case-cost 1",
             "coverage",
         ),
     ],

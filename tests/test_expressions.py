@@ -60,7 +60,7 @@ def test_arithmetic_and_its_written_form(text, expected):
 )
 def test_python_is_refused_and_never_run(text, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(epiopt.InputError, match="derivatives.x"):
+    with pytest.raises(epiopt.InputError, match=r"derivatives.x"):
         epiopt.build(time={"end": 1}, states={"x": 1}, derivatives={"x": text})
     assert not list(tmp_path.iterdir())
 

@@ -137,7 +137,7 @@ def test_a_back_ends_word_for_success_decides_nothing(small, tmp_path):
 def test_an_unknown_option_is_bad_input(small, tmp_path):
     recipe = tmp_path / "typo.toml"
     recipe.write_text('method = "collocation"\n[options]\nmax_itr = 3\n')
-    with pytest.raises(epiopt.InputError, match="typo.*max_itr"):
+    with pytest.raises(epiopt.InputError, match=r"typo.*max_itr"):
         epiopt.solve(small, solver=recipe)
 
 

@@ -19,7 +19,8 @@ PLANS = {
     "percentages": "time;coverage\n0;25%\n1;50 %\n2;12,5%\n3;0%\n",
     "per cent in the header": "time,Coverage (%)\n0,25\n1,50\n2,12.5\n3,0\n",
     "headers": " Time , COVERAGE ,notes\n0, 0.25,first\n1, 0.5,\n2, 0.125\n3, 0,último\n",
-    "title and empty rows": "Plan for 2025, by year;;\n;;\n\nYear;coverage;\n0;0,25;\n;;\n1;0,5;\n2;0,125;\n3;0;\n\n",
+    "title and empty rows": "Plan for 2025, "
+    "by year;;\n;;\n\nYear;coverage;\n0;0,25;\n;;\n1;0,5;\n2;0,125;\n3;0;\n\n",
     "calendar years": "year,coverage\n2025,0.25\n2026,0.5\n2027,0.125\n2028,0\n",
     "dates": "date,coverage\n2025-07-01,0.25\n2026-07-01,0.5\n2027-07-01 00:00:00,0.125\n2028-07-01,0\n",
     "days first": "date;coverage\n15/03/2025;0,25\n15/03/2026;0,5\n15/03/2027;0,125\n15/03/2028;0\n",
@@ -54,7 +55,7 @@ def test_a_plan_in_a_workbook(small, tmp_path):
     assert epiopt.simulate(small, tmp_path / "plan.xlsx").plan["coverage"].values == LEVELS
     sheet["C5"] = "=C4*2"
     book.save(tmp_path / "plan.xlsx")
-    with pytest.raises(epiopt.InputError, match="sheet 'Plan', cell C5.*formula"):
+    with pytest.raises(epiopt.InputError, match=r"sheet 'Plan', cell C5.*formula"):
         epiopt.simulate(small, tmp_path / "plan.xlsx")
 
 

@@ -41,7 +41,8 @@ _ALWAYS = {
     "option_file_name": "",
     "tol": 1e-9,
     "constr_viol_tol": 1e-9,
-    # IPOPT gives up once the objective stands still; the test of optimality then says what that point is worth.
+    # IPOPT gives up once the objective stands still; the test of optimality then says what that
+    # point is worth.
     "acceptable_tol": 1e10,
     "acceptable_iter": 6,
     "acceptable_obj_change_tol": 1e-7,

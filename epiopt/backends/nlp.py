@@ -67,7 +67,9 @@ class Ending(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A start or an answer. The Lagrangian is objective + multipliers · rows + bound_multipliers · variables."""
+    """A start or an answer. The Lagrangian is objective + multipliers · rows + bound_multipliers ·
+    variables.
+    """
 
     variables: Array
     multipliers: Array | None = None

@@ -47,7 +47,9 @@ def with_exact_adjoints(
 
 
 def best_multipliers(nlp: Nlp, bounds: Bounds, variables: Array) -> Array | None:
-    """The multipliers that make the gap least, for back ends that give none: the duals of the best linear step."""
+    """The multipliers that make the gap least, for back ends that give none: the duals of the best
+    linear step.
+    """
     from scipy.optimize import linprog
 
     try:

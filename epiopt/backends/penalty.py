@@ -29,7 +29,9 @@ def solve(
     must_stop: Callable[[], bool],
     schedules: Sequence[Array],
 ) -> Point:
-    """`schedules` lists each control's variables in time order: they move together at first, then in halves."""
+    """`schedules` lists each control's variables in time order: they move together at first, then
+    in halves.
+    """
     settings = {**_DEFAULTS, **fields.table(options, "options", _DEFAULTS)}
     evaluations, rounds = (fields.count(settings[key], f"options.{key}", 1, 10**6) for key in _DEFAULTS)
     penalty = _Penalty(nlp, bounds, start, must_stop)
@@ -80,7 +82,9 @@ def _groups(schedules: Sequence[Array], free: Array, pieces: int) -> list[Array]
 
 
 class _Penalty:
-    """The objective plus a quadratic penalty, shifted by running multipliers so that it need not grow without end."""
+    """The objective plus a quadratic penalty, shifted by running multipliers so that it need not
+    grow without end.
+    """
 
     def __init__(self, nlp: Nlp, bounds: Bounds, start: Point, must_stop: Callable[[], bool]) -> None:
         self.nlp, self.bounds, self.must_stop = nlp, bounds, must_stop

@@ -15,7 +15,9 @@ def bcg_impact(
     dose_cost: float,
     case_cost: float,
 ) -> BcgImpact:
-    """A `population` spans `years` of age. The `younger` people in as many years below it are vaccinated now."""
+    """A `population` spans `years` of age. The `younger` people in as many years below it are
+    vaccinated now.
+    """
     span = whole(amount(years, "years", positive=True), "years")
     yearly = amount(population, "population") * share(incidence, "incidence")
     averted = yearly * share(coverage, "coverage") * share(efficacy, "efficacy") * (span + 1) / 2

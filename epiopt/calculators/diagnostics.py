@@ -29,7 +29,8 @@ def diagnostic_sequences(
     specificity: Mapping[str, float] | None = None,
     smears: int = 1,
 ) -> DiagnosticRanking:
-    """Rank every sensible order of tuberculin (t), X-ray (x), smear (s) and culture (c) by cost per case treated.
+    """Rank every sensible order of tuberculin (t), X-ray (x), smear (s) and culture (c) by cost per
+    case treated.
 
     `shares` gives the population's shares I, R, C and B, or is a table with those columns and one
     row a place. A negative smear is repeated until `smears` have been taken.

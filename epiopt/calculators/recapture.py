@@ -63,7 +63,10 @@ def _estimate(
     )
     before, distinct = np.cumsum(n - m) - (n - m), float((n - m).sum())
     for day in np.flatnonzero((m > n) | (m > before))[:1]:
-        cause = f"on day {day + 1}, {m[day]:g} are marked, but {n[day]:g} were caught and {before[day]:g} marked before"
+        cause = (
+            f"on day {day + 1}, {m[day]:g} are marked, "
+            f"but {n[day]:g} were caught and {before[day]:g} marked before"
+        )
         raise InputError(cause, "Check the counts.")
     if not m.any():
         raise InputError(

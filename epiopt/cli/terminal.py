@@ -54,7 +54,9 @@ def show(result: Result) -> None:
 def _abridged(table: Table) -> Table:
     if len(table.rows) <= _MOST_ROWS and len(table.header) <= _MOST_COLUMNS:
         return table
-    note = f"{table.note} Part of {len(table.rows)} rows and {len(table.header)} columns; --out writes all.".strip()
+    note = (
+        f"{table.note} Part of {len(table.rows)} rows and {len(table.header)} columns; --out writes all."
+    ).strip()
     return Table(
         table.title,
         table.header[:_MOST_COLUMNS],

@@ -1,5 +1,6 @@
 """Running a plan through the model."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -141,7 +142,7 @@ def _integrate(
     knots = course.knots
     stretches, times, columns = [np.zeros(1, int)], [knots[:1]], [y[:, None]]
     density = _SAMPLES / max(knots[-1] - knots[0], system.problem.time.instant)
-    for stretch, (start, end) in enumerate(zip(knots, knots[1:], strict=False)):
+    for stretch, (start, end) in enumerate(itertools.pairwise(knots)):
         if stretch in course.campaigns:
             y = _after_campaigns(system, course, stretch, y, p)
         try:
@@ -273,7 +274,7 @@ def _step(system: System, course: Course, y: Array, p: Array) -> tuple[Array, ..
     given = np.vstack([np.diff(knots), knots[:-1] + nudge(system), course.opening])
     edges = sorted({0, *course.campaigns, len(knots) - 1})
     columns = [y[:, None]]
-    for first, last in zip(edges, edges[1:], strict=False):
+    for first, last in itertools.pairwise(edges):
         if first in course.campaigns:
             y = _after_campaigns(system, course, first, y, p)
         path = step.mapaccum(last - first)(y, given[:, first:last], p).full()

@@ -129,7 +129,10 @@ def read_distribution(
         )
     distribution = Distribution(name, value, settings, limits)
     if distribution.spill() > _SPILL:
-        cause = f"the {name} distribution reaches outside the parameter's range, {limits.lower:g} to {limits.upper:g}"
+        cause = (
+            f"the {name} distribution reaches outside the parameter's range, "
+            f"{limits.lower:g} to {limits.upper:g}"
+        )
         raise InputError(cause, "Narrow it, choose gamma or beta, or widen min and max.", key)
     return distribution
 

@@ -230,7 +230,9 @@ class Problem:
         return [known for known in among if name in (known, family_of(known))]
 
     def derived(self, how: Any, **changes: Any) -> "Problem":
-        """A problem that a study makes from this one. `how` must tell it from other such, and enters its hash."""
+        """A problem that a study makes from this one. `how` must tell it from other such, and
+        enters its hash.
+        """
         document = {**self.document, "derived": [*self.document.get("derived", ()), how]}
         return replace(self, document=document, **changes)
 

@@ -156,7 +156,10 @@ class Scope:
     def require_known(self, expression: Expression, key: str) -> None:
         for node in walk(expression):
             if isinstance(node, Call) and node.function in (SUBSCRIPT, "sum", "position"):
-                hint = "Expressions are arithmetic only; brackets and sum() need [groups]. To add up over time, use integral()."
+                hint = (
+                    "Expressions are arithmetic only; brackets and sum() need [groups]. "
+                    "To add up over time, use integral()."
+                )
                 raise InputError(f"{shown(written(node))} needs groups, and the problem has none", hint, key)
         for name in names_in(expression):
             if name.lower() == "nan" and name not in self.keys:

@@ -41,7 +41,8 @@ def read_fit(value: Any, problem: Problem, scope: Scope) -> FitSettings:
             estimate[name] = Range(max(lower, own.lower), min(upper, own.upper))
             if not estimate[name].free:
                 raise InputError(
-                    f"leaves no room between min ({estimate[name].lower:g}) and max ({estimate[name].upper:g})",
+                    f"leaves no room between min ({estimate[name].lower:g}) "
+                    f"and max ({estimate[name].upper:g})",
                     "Widen them.",
                     key,
                 )

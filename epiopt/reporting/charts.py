@@ -32,7 +32,9 @@ _LETTER = 6.3
 
 @dataclass(frozen=True)
 class Layer:
-    """A `band` lies between `y` and `other`; `bars` run from `x` to `other`; `spans` from `x` to `other` at `y`."""
+    """A `band` lies between `y` and `other`; `bars` run from `x` to `other`; `spans` from `x` to
+    `other` at `y`.
+    """
 
     shape: Literal["line", "area", "band", "bars", "points", "spans"]
     x: Any

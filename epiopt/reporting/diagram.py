@@ -26,8 +26,14 @@ class Diagram:
     @property
     def caption(self) -> str:
         if self.shows_influence:
-            return "An arrow shows that one state enters the other's equation. Blue names are the controls that do."
-        return "Arrows are flows of people. Blue ones depend on the controls named; short ones enter or leave the model."
+            return (
+                "An arrow shows that one state enters the other's equation. "
+                "Blue names are the controls that do."
+            )
+        return (
+            "Arrows are flows of people. Blue ones depend on the controls named; "
+            "short ones enter or leave the model."
+        )
 
     def svg(self) -> str:
         inner = [(a, b) for a, b in self.arrows if a and b]

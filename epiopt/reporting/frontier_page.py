@@ -59,7 +59,10 @@ def report_of(frontier: Frontier) -> Report:
 
 
 def _label(frontier: Frontier, number: int, point: FrontierPoint) -> str:
-    return f"Point {number}: {frontier.cost} {formatted(point.cost)}, {frontier.burden} {formatted(point.burden)}"
+    return (
+        f"Point {number}: {frontier.cost} {formatted(point.cost)}, "
+        f"{frontier.burden} {formatted(point.burden)}"
+    )
 
 
 def _curve(frontier: Frontier, found: dict[int, FrontierPoint]) -> Chart:

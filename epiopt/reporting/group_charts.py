@@ -1,5 +1,6 @@
 """Who gets what: controls and outcomes by group, in forms that stay readable with hundreds of members."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
@@ -53,7 +54,7 @@ class Heatmap:
                     height=row + 0.1 - labelled,
                     fill=_colour(line[int(a)]),
                 )
-                for a, b in zip(edges, edges[1:], strict=False)
+                for a, b in itertools.pairwise(edges)
             ]
             parts.append(
                 tag("g", tag("title", escape(member)) + "".join(cells), shape_rendering="crispEdges")

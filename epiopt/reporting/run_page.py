@@ -102,7 +102,8 @@ def _worth(run: Run) -> str:
             if abs(change) > 1e-7 * abs(run.objective or 0):
                 sentences.append(
                     f"Relaxing '{name}' by {formatted(step)}{' in every period' * bool(result.periods)} would"
-                    f" {'raise' if change > 0 else 'lower'} {run._goal()} by about {formatted(float(f'{abs(change):.3g}'))}."
+                    f" {'raise' if change > 0 else 'lower'} {run._goal()} by "
+                    f"about {formatted(float(f'{abs(change):.3g}'))}."
                 )
     return " ".join(sentences)
 
@@ -155,9 +156,15 @@ def _checks(run: Run) -> list[Section]:
         ["check", "found (relative)", "allowed"],
         [[w, f"{v:.1e}" if v else "0", a] for w, v, a in found if v is not None],
     )
-    text = "Every figure above comes from running the plan through an integrator that shares no grid with the optimiser."
+    text = (
+        "Every figure above comes from running the plan through an "
+        "integrator that shares no grid with the optimiser."
+    )
     if run._problem and run._problem.time.step:
-        text = "Every figure above comes from stepping the plan through the difference equations, apart from the optimiser."
+        text = (
+            "Every figure above comes from stepping the plan through the difference equations, "
+            "apart from the optimiser."
+        )
     return [Section("Checks", text, tables=[table]), *_principle(run), attempts]
 
 
@@ -179,9 +186,11 @@ def _principle(solution: Solution) -> list[Section]:
     side = "above" if problem.objective.maximize else "below"
     verdict = "holds" if principle.holds else "does not hold"
     text = (
-        f"The maximum principle {verdict}: choosing the best level at each time would gain {principle.gap:.1e} of the objective."
+        f"The maximum principle {verdict}: choosing the best level at each "
+        f"time would gain {principle.gap:.1e} of the objective."
         if free_form
-        else "The controls are constant in each period, so the maximum principle applies to each period's average"
+        else "The controls are constant in each period, "
+        "so the maximum principle applies to each period's average"
         + (", where it holds." if solution.status == "optimal" and not solution.integer else ".")
     )
     text += f" A switching function {side} zero calls for more of its control."

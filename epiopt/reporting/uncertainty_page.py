@@ -68,7 +68,8 @@ def _spread(
         ),
         Section(
             "Choosing a point of the frontier",
-            "The value of perfect information is the most that removing all doubt before choosing would be worth.",
+            "The value of perfect information is the most that removing "
+            "all doubt before choosing would be worth.",
             curves,
         ),
         Section("Acceptability", tables=take("acceptability"), folded=True),

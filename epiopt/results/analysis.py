@@ -45,7 +45,9 @@ class Continuation:
 
 @dataclass(frozen=True)
 class ThresholdCurves:
-    """The thresholds in the first parameter at each value of this one; and where two folds meet and vanish."""
+    """The thresholds in the first parameter at each value of this one; and where two folds meet and
+    vanish.
+    """
 
     parameter: str
     values: list[float]
@@ -89,7 +91,10 @@ class Analysis(Result):
             else " The infection dies out." * clear + " The infection settles at an endemic level." * endemic
         )
         count = f"{len(self.equilibria)} equilibri{'um' if len(self.equilibria) == 1 else 'a'}"
-        return f"{'' if self.r0 is None else f'R₀ is {formatted(self.r0)}. '}Found {count}, {len(stable)} stable.{verdict}"
+        return (
+            f"{'' if self.r0 is None else f'R₀ is {formatted(self.r0)}. '}Found {count}, "
+            f"{len(stable)} stable.{verdict}"
+        )
 
     def _tables(self) -> list[Table]:
         found = self.equilibria
@@ -103,13 +108,16 @@ class Analysis(Result):
         ]
         limits = self._problem.controls if self._problem else {}
         levers = [
-            [name, level, critical := self.critical_levels[name], self.r0_at_max[name]]
-            + [
+            [
+                name,
+                level,
+                (critical := self.critical_levels[name]),
+                self.r0_at_max[name],
                 "alone, it cannot eliminate"
                 if critical is None
                 else "beyond its max"
                 if name in limits and critical > limits[name].upper
-                else ""
+                else "",
             ]
             for name, level in self.controls.items()
             if self.infected

@@ -40,8 +40,10 @@ class DiagnosticRanking(Result):
     def _headline(self) -> str:
         name, (best, *_) = next(iter(self.rankings.items()))
         return (
-            f"For {name} the cheapest sequence is {best.sequence}, at {formatted(best.cost_per_case)} a case treated. In 100,000 people it"
-            f" misses {formatted(best.cases_missed, 4)} cases and treats {formatted(best.treated_needlessly, 4)} needlessly."
+            f"For {name} the cheapest sequence is {best.sequence}, "
+            f"at {formatted(best.cost_per_case)} a case treated. In 100,000 people it"
+            f" misses {formatted(best.cases_missed, 4)} cases and treats "
+            f"{formatted(best.treated_needlessly, 4)} needlessly."
         )
 
     def _tables(self) -> list[Table]:
@@ -68,7 +70,9 @@ class DiagnosticRanking(Result):
 
 @dataclass(frozen=True)
 class InfectionRisk(_Figures):
-    """Rates are per year. `yearly_risk` is the chance of converting within one, for someone who is not lost."""
+    """Rates are per year. `yearly_risk` is the chance of converting within one, for someone who is
+    not lost.
+    """
 
     kind = "infection-risk"
     rate: float
@@ -91,7 +95,10 @@ class BcgImpact(_Figures):
     saving_per_unit_spent: float | None
 
     def _headline(self) -> str:
-        return f"The programme averts {formatted(self.averted)} of {formatted(self.expected_cases)} cases, for a net saving of {formatted(self.net_saving)}."
+        return (
+            f"The programme averts {formatted(self.averted)} of {formatted(self.expected_cases)} cases, "
+            f"for a net saving of {formatted(self.net_saving)}."
+        )
 
 
 @dataclass(frozen=True)
@@ -121,4 +128,7 @@ class PopulationEstimate(_Figures):
             if test
             else ""
         )
-        return f"Schnabel's estimate is {formatted(self.schnabel, 4)} animals, of which {self.distinct} were seen.{verdict}"
+        return (
+            f"Schnabel's estimate is {formatted(self.schnabel, 4)} animals, "
+            f"of which {self.distinct} were seen.{verdict}"
+        )

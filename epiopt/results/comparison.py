@@ -34,7 +34,10 @@ class Comparison(Result):
             return "No recipe found a plan that passed the replay."
         best = next(run for run in self.runs if run.recipe == self.best)
         close = sum(run.gap is not None and abs(run.gap) <= 0.005 for run in self.runs)
-        return f"{close} of {len(self.runs)} recipes came within 0.5% of the best checked objective, {formatted(best.objective)}."
+        return (
+            f"{close} of {len(self.runs)} recipes came within 0.5% of the best checked objective, "
+            f"{formatted(best.objective)}."
+        )
 
     def _tables(self) -> list[Table]:
         def small(value: float | None) -> float | None:

@@ -18,7 +18,9 @@ class FittedSeries:
 
 @dataclass(frozen=True, kw_only=True)
 class Fit(Result):
-    """`intervals` hold 95%; an end is null where the data set none. `samples` are joint draws for later studies."""
+    """`intervals` hold 95%; an end is null where the data set none. `samples` are joint draws for
+    later studies.
+    """
 
     kind = "fit"
     parameters: dict[str, float]
@@ -47,7 +49,10 @@ class Fit(Result):
     def _headline(self) -> str:
         shown = ", ".join(f"{name} = {formatted(value)}" for name, value in list(self.parameters.items())[:4])
         caution = f" Read the {len(self.warnings)} warning(s)." * bool(self.warnings)
-        return f"The best fit has {shown}{', ...' * (len(self.parameters) > 4)}; {self.starts.agreed} of {self.starts.tried} starts agreed.{caution}"
+        return (
+            f"The best fit has {shown}{', ...' * (len(self.parameters) > 4)}; "
+            f"{self.starts.agreed} of {self.starts.tried} starts agreed.{caution}"
+        )
 
     def _tables(self) -> list[Table]:
         rows = [

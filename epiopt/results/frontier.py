@@ -12,7 +12,9 @@ _DOMINANCE_WORDS = {"dominated": "dominated", "extended": "extendedly dominated"
 
 @dataclass(frozen=True, kw_only=True)
 class Option:
-    """A replayed plan on the plane of cost and burden. `icer` is against the last efficient cheaper option."""
+    """A replayed plan on the plane of cost and burden. `icer` is against the last efficient cheaper
+    option.
+    """
 
     cost: float | None
     burden: float | None
@@ -28,7 +30,9 @@ class Option:
 
 @dataclass(frozen=True, kw_only=True)
 class FrontierPoint(Option):
-    """The best plan within `budget`, or for the `weight` on cost. A failed point has no cost, burden or plan."""
+    """The best plan within `budget`, or for the `weight` on cost. A failed point has no cost,
+    burden or plan.
+    """
 
     status: str
     message: str
@@ -39,7 +43,9 @@ class FrontierPoint(Option):
 
 @dataclass(frozen=True, kw_only=True)
 class Strategy(Option):
-    """`burden_saved` is what the best plan of the same cost saves; `cost_saved`, the best of the same burden."""
+    """`burden_saved` is what the best plan of the same cost saves; `cost_saved`, the best of the
+    same burden.
+    """
 
     name: str
     feasible: bool
@@ -83,7 +89,10 @@ class Frontier(Result):
         )
         if self.best is not None:
             worth, best = formatted(self.willingness_to_pay), self.points[self.best]
-            sentence += f" If averting one is worth {worth}, the best choice is {formatted(best.cost)} (point {self.best + 1})."
+            sentence += (
+                f" If averting one is worth {worth}, "
+                f"the best choice is {formatted(best.cost)} (point {self.best + 1})."
+            )
         return sentence
 
     def _tables(self) -> list[Table]:
@@ -102,13 +111,19 @@ class Frontier(Result):
             [k, p.budget if p.cost is None else None, *shared(p), p.status]
             for k, p in enumerate(self.points, 1)
         ]
-        note = f"Averted is against the baseline. The ICER is the extra {self.cost} for each further unit of {self.burden} averted."
+        note = (
+            f"Averted is against the baseline. The ICER is the extra {self.cost} "
+            f"for each further unit of {self.burden} averted."
+        )
         tables = [Table("Frontier", ["point", "budget", *header, "status"], points, note)]
         strategies = [
             [s.name, *shared(s), s.burden_saved, s.cost_saved, "" if s.feasible else "breaks a limit"]
             for s in self.strategies
         ]
         saved = [f"optimum saves {self.burden}", f"or {self.cost}", "remark"]
-        note = "Strategies are ranked among themselves. The optimum saves burden at the same cost, or cost at the same burden."
+        note = (
+            "Strategies are ranked among themselves. "
+            "The optimum saves burden at the same cost, or cost at the same burden."
+        )
         tables.append(Table("Strategies", ["strategy", *header, *saved], strategies, note))
         return [table.without_empty_columns() for table in tables if table.rows]

@@ -21,7 +21,9 @@ class PeriodResult:
 
 @dataclass(frozen=True)
 class ConstraintResult:
-    """`slack` is the room left, in the user's units, where there is least. It is negative if the rule is broken."""
+    """`slack` is the room left, in the user's units, where there is least. It is negative if the
+    rule is broken.
+    """
 
     rule: str
     holds: bool

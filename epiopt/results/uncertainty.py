@@ -62,7 +62,9 @@ def _spread_table(title: str, spreads: dict[str, Spread]) -> Table:
 
 @dataclass(frozen=True, kw_only=True)
 class Uncertainty(Result):
-    """`chances` is the share of samples in which each constraint holds; `failed` counts those that could not run."""
+    """`chances` is the share of samples in which each constraint holds; `failed` counts those that
+    could not run.
+    """
 
     kind = "uncertainty"
     samples: int
@@ -90,7 +92,10 @@ class Uncertainty(Result):
         )
         sentence = f"The plan was run in {self.samples:,} samples"
         if spread:
-            sentence = f"Over {self.samples:,} samples {name} averages {formatted(spread.mean)}, and 95% lie between {formatted(spread.low)} and {formatted(spread.high)}"
+            sentence = (
+                f"Over {self.samples:,} samples {name} averages {formatted(spread.mean)}, "
+                f"and 95% lie between {formatted(spread.low)} and {formatted(spread.high)}"
+            )
         return f"{sentence}." + f" In {self.failed} the model blew up or a compartment went negative." * bool(
             self.failed
         )
@@ -145,7 +150,9 @@ class Judgement:
 
 @dataclass(frozen=True, kw_only=True)
 class RobustPlan(Result):
-    """`objective` and `chances` are over the `draws` that it was made for; `robust` and `nominal` over fresh ones."""
+    """`objective` and `chances` are over the `draws` that it was made for; `robust` and `nominal`
+    over fresh ones.
+    """
 
     kind = "robust"
     status: Status
@@ -181,7 +188,10 @@ class RobustPlan(Result):
             if self.nominal
             else ""
         )
-        return f"On {self.test_samples:,} fresh samples the robust plan's {_MEASURES[self.measure]} is {formatted(self.robust.value)}{rival}."
+        return (
+            f"On {self.test_samples:,} fresh samples the robust plan's "
+            f"{_MEASURES[self.measure]} is {formatted(self.robust.value)}{rival}."
+        )
 
     def _tables(self) -> list[Table]:
         if self.robust is None or self.end_time is None:
@@ -205,7 +215,10 @@ class RobustPlan(Result):
             "fresh samples",
             "plan for the stated values, fresh samples",
         ]
-        note = "A plan always does better on the samples that it was made for. More samples narrow the difference."
+        note = (
+            "A plan always does better on the samples that it was made for. "
+            "More samples narrow the difference."
+        )
         schedule = (
             [schedule_table(self.plan, self.end_time, self._problem.time.unit if self._problem else "")]
             if self.plan

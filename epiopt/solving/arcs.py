@@ -30,7 +30,7 @@ def classify(iterate: Iterate) -> dict[str, list[Arc]]:
         if not lever.control.free_form:
             continue
         curved = ca.depends_on(ca.jacobian(system.rates, system.u[index]), system.u[index])
-        levels, sides = _levels_and_sides(iterate, name)
+        _levels, sides = _levels_and_sides(iterate, name)
         if lever.control.max_change:
             ends = transcript.decisions.levels(name, iterate.columns)
             ramp = np.abs(np.diff(ends, append=ends[-1]))[

@@ -193,7 +193,9 @@ class _Market:
         return self.bracket[1] is not None
 
     def allot(self) -> tuple[list[float], list[Any], int | None, float]:
-        """Each part's price and plan, the part at the margin, and how far another division could be better."""
+        """Each part's price and plan, the part at the margin, and how far another division could be
+        better.
+        """
         over, within = self.bracket
         assert within
         if over is None:

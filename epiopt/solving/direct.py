@@ -159,7 +159,8 @@ def _start_apart(
     search = Search(problem, tolerance, seed, clock, lambda _: None)
     optimiser, probes = Optimiser(search, recipe), Prober(search.system, dials, seed).standard()
     point = optimiser.from_guess(first_transcript(optimiser, dials, probes), probes[index].guess, "").point
-    # A start that needed more than one plain solve is left to the caller, which then does just as it would alone.
+    # A start that needed more than one plain solve is left to the caller, which then does just as
+    # it would alone.
     return (
         {**vars(point), "ending": point.ending.name}
         if len(search.attempts) == 1 and point.ending == Ending.CONVERGED

@@ -49,7 +49,9 @@ class Optimiser:
         return Transcript(system, mesh, self.scheme, scales, adjustments)
 
     def persevering(self, transcript: Transcript, guess: Guess, step: str, near: bool = False) -> Iterate:
-        """If the solver wanders, the optimum is badly scaled or flat, so go on from there with both mended."""
+        """If the solver wanders, the optimum is badly scaled or flat, so go on from there with both
+        mended.
+        """
         iterate, search = self.from_guess(transcript, guess, step, near), self.search
         is_lost = not iterate.usable and iterate.point.ending in (
             Ending.STALLED,
@@ -99,7 +101,8 @@ class Optimiser:
     def _on_known_bounds(self, transcript: Transcript, bounds: Bounds, variables: Array) -> Point | None:
         """Near the answer most levels already sit on their bounds, and the rest take a few Newton steps.
 
-        Levels that then want to leave are let go. None if that does not soon prove optimal for the real bounds.
+        Levels that then want to leave are let go. None if that does not soon prove optimal for the
+        real bounds.
         """
         program, levers = transcript.program, transcript.decisions.levers.values()
         if (

@@ -192,10 +192,8 @@ class _Step:
             errors = local_errors(self.iterate, self.mesh, magnitude)
             # Where the dynamics are not to blame, finer intervals would only cost time.
             if (
-                (errors.sum() > min(error, 1) / 100
-                and not (self.doubt and self.scales.rounding > 1e-5))
-                or not self.reasons
-            ):
+                errors.sum() > min(error, 1) / 100 and not (self.doubt and self.scales.rounding > 1e-5)
+            ) or not self.reasons:
                 goal = errors.max() / np.clip(3 * error / self.accuracy, 4, 1e4) + 1e-300
                 order = self.iterate.transcript.scheme.order
                 self._split(np.ceil((errors / goal) ** (1 / order)).clip(1, 4), "dynamics")

@@ -51,7 +51,9 @@ def derive_scales(system: System, replays: list[Replay]) -> Scales:
 
 
 def rescaled(scales: Scales, replay: Replay, magnitude: float, depth: float) -> Scales:
-    """Scales that suit a plan near the optimum. A dwindling state is followed down to `depth` of its height."""
+    """Scales that suit a plan near the optimum. A dwindling state is followed down to `depth` of
+    its height.
+    """
     trajectory, system = replay.trajectory, replay.system
     local = np.abs(trajectory.interpolate(trajectory.x, _times(replay, scales.progress)))
     height = np.maximum.accumulate(local, axis=1)

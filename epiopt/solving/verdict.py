@@ -101,7 +101,8 @@ def _explain_infeasible(infeasibility: Infeasibility) -> str:
                 f"{rest[0]} allows" if len(rest) == 1 else f"the {'others' if rest else 'controls'} allow"
             )
             sentences.append(
-                f"'{conflict.constraint}' ({conflict.rule}) would have to move by {formatted(conflict.move, 4)}:"
+                f"'{conflict.constraint}' ({conflict.rule}) would have "
+                f"to move by {formatted(conflict.move, 4)}:"
                 f" {formatted(conflict.reachable, 4)} is the {extreme} that {others}."
             )
     if not infeasibility.is_global:
@@ -121,6 +122,9 @@ def _explain_failed(search: Search) -> str:
                 and worst not in candidate.replay.compartments
                 else "stay at or above zero in"
             )
-            return f"No plan passed the replay: the last one failed to {what} '{worst.rule.name}', by {formatted(worst.excess, 3)}."
+            return (
+                f"No plan passed the replay: the last one failed to {what} '{worst.rule.name}', "
+                f"by {formatted(worst.excess, 3)}."
+            )
     ending = search.attempts[-1].ending if search.attempts else "no attempt was made"
     return f"No plan passed the replay. The last attempt ended: {ending}."

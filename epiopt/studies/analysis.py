@@ -220,7 +220,9 @@ class _Study:
         return self._burden(found[0]) if len(found) else None
 
     def elasticities(self, quantity: Callable[[Array], float | None]) -> dict[str, float]:
-        """By central differences in the logarithm, for each basic parameter and each control that is in use."""
+        """By central differences in the logarithm, for each basic parameter and each control that
+        is in use.
+        """
         if not 0 < (quantity(self.setting) or 0) < np.inf:
             return {}
         both, count, found = np.append(self.levels, self.p), len(self.levels), {}
@@ -279,19 +281,23 @@ class _Study:
             if self.found and name not in self._all_states(self.found[0][0].x)
         ]
         notes = {
-            "The population grows or shrinks, so these are equilibria of its shares, scaled to its initial size. R₀ is that of the shares.": steady.in_shares,
+            "The population grows or shrinks, so these are equilibria of its shares, "
+            "scaled to its initial size. R₀ is that of the shares.": steady.in_shares,
             "Rates that change in time are taken as they are at the start.": ca.depends_on(
                 steady.flow, ca.vertcat(system.t, system.s)
             ),
             "With so many states, the search may have missed equilibria.": len(steady.names) > 30,
             "Campaigns are left out.": self.problem.campaigns,
             f"Nothing depends on {', '.join(counters)}, so no level is given there.": counters,
-            "There is a continuum of equilibria. Shown are the one with no infection and the one that the run reaches.": not all(
+            "There is a continuum of equilibria. "
+            "Shown are the one with no infection and the one that the run reaches.": not all(
                 i for _, i in self.found
             ),
-            "There is no equilibrium without infection, so no R₀, and the infection cannot be eliminated.": not infection.can_vanish
+            "There is no equilibrium without infection, so no R₀, "
+            "and the infection cannot be eliminated.": not infection.can_vanish
             and (infection.infected.any() or not infection.absent.any()),
-            "No infection term was recognised. Name the infected states under [analysis] for R₀.": not infection.infected.any()
+            "No infection term was recognised. "
+            "Name the infected states under [analysis] for R₀.": not infection.infected.any()
             and infection.absent.any(),
             "Without infection the model does not come to rest, so there is no R₀.": infection.can_vanish
             and self.r0 is None,

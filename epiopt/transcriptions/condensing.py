@@ -11,7 +11,9 @@ from epiopt.transcriptions.transcript import Transcript
 
 
 class Condensed:
-    """A transcript with an explicit scheme, seen without its states. Its derivatives are the full ones, projected."""
+    """A transcript with an explicit scheme, seen without its states. Its derivatives are the full
+    ones, projected.
+    """
 
     def __init__(self, transcript: Transcript) -> None:
         program = transcript.program

@@ -15,7 +15,9 @@ from epiopt.dynamics.timeline import nudge
 
 @dataclass(frozen=True)
 class Forward:
-    """`opening` and `closing` hold z at the two ends of each step. `totals` is the objective, then each rule."""
+    """`opening` and `closing` hold z at the two ends of each step. `totals` is the objective, then
+    each rule.
+    """
 
     opening: Array
     closing: Array
@@ -36,7 +38,9 @@ class Backward:
 
 
 class Conditions:
-    """H = weights · integrands + costates · dynamics, with d(costates)/dt = −∂H/∂x and ∂H/∂u for switching."""
+    """H = weights · integrands + costates · dynamics, with d(costates)/dt = −∂H/∂x and ∂H/∂u for
+    switching.
+    """
 
     def __init__(self, system: System) -> None:
         self.system, self.ledger = system, ledger_for(system, system.problem.time.end.upper)

@@ -1,5 +1,7 @@
 """The states on a mesh, tied together by the dynamics."""
 
+import itertools
+
 import casadi as ca
 import numpy as np
 from scipy import sparse
@@ -82,7 +84,7 @@ class Grid:
         states = self.states_at(self.node[points] if nodes is None else nodes)
         parts = [self.time_at(points), states, *self.inputs_at(points), *extras]
         firsts = np.cumsum([0, *map(len, parts)])
-        order = [np.arange(a, b).reshape(len(points), -1) for a, b in zip(firsts, firsts[1:], strict=False)]
+        order = [np.arange(a, b).reshape(len(points), -1) for a, b in itertools.pairwise(firsts)]
         return Forms.stack(parts)[np.hstack(order)]
 
     def gained(self, integral: int, first: int, last: int) -> Forms:

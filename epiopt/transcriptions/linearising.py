@@ -1,4 +1,6 @@
-"""ReVelle, Lynn and Feldmann's simplification: freeze what is prescribed, and step the linear rest exactly."""
+"""ReVelle, Lynn and Feldmann's simplification: freeze what is prescribed, and step the linear rest
+exactly.
+"""
 
 from dataclasses import replace
 
@@ -55,7 +57,9 @@ class Linearisation:
         return values.reshape(-1, len(_NODES)) @ _WEIGHTS
 
     def _followers(self) -> list[str]:
-        """Sums of states, such as the population, whose change depends on themselves and the prescribed alone."""
+        """Sums of states, such as the population, whose change depends on themselves and the
+        prescribed alone.
+        """
         system, found = self.original, []
         others = [k for name, k in system.position.items() if name not in self.prescribed]
         sizes = np.abs(system.inputs(NO_PARAMETERS)[0])
@@ -150,7 +154,10 @@ class Linearisation:
             if not isinstance(s, Number)
         }
         places |= {written(integral): integral.arguments[0] for integral in system.integrals}
-        hint = "Prescribe one of its states under [paths], give the control in people per unit time, or use --solver auto."
+        hint = (
+            "Prescribe one of its states under [paths], "
+            "give the control in people per unit time, or use --solver auto."
+        )
         for key, formula in places.items() if not ca.is_linear(system.rates, unknowns) else ():
             if bends(formula, True):
                 term = [node for node in walk(formula) if bends(node, True)][-1]

@@ -43,7 +43,9 @@ class Element:
         return self._derivatives[varies.tobytes()]
 
     def gradient(self, used: Array | None = None) -> ca.Function:
-        """Of a weighted sum of the outputs, in all inputs. Weights of outputs not `used` are taken as zero."""
+        """Of a weighted sum of the outputs, in all inputs. Weights of outputs not `used` are taken
+        as zero.
+        """
         used = np.ones(self.outputs.numel(), bool) if used is None else used
         if used.tobytes() not in self._gradients:
             weights, rows = ca.SX.sym("weights", len(used)), np.flatnonzero(used).tolist()

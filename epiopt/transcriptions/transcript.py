@@ -103,7 +103,9 @@ class Transcript:
         return self.program.bounds
 
     def restated(self, system: System, raised: Array, limits: Array) -> "Transcript":
-        """The same programme for a problem whose totals' right sides are `raised`, with their rows moved by `limits`."""
+        """The same programme for a problem whose totals' right sides are `raised`, with their rows
+        moved by `limits`.
+        """
         other = copy(self)
         other.system, other.ledger = system, ledger_for(system, self.mesh.knots[-1])
         other.differences, other.bounds = self.differences - raised, self.bounds.copy()

@@ -112,7 +112,9 @@ class Follower:
         )
 
     def _linearise(self, point: Array) -> tuple[Array, Array]:
-        """The residual and its Jacobian in scaled coordinates. The last column only steers, so a difference will do."""
+        """The residual and its Jacobian in scaled coordinates. The last column only steers, so a
+        difference will do.
+        """
         settings = np.column_stack([self.setting_at(point[-1]), self.setting_at(point[-1] + 1e-7)])
         residuals, jacobians = self.steady.linearise(point[:-1], settings)
         matrix = np.column_stack([jacobians[0], (residuals[1] - residuals[0]) / 1e-7]) * self._scale(point)

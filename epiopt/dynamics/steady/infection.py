@@ -155,7 +155,9 @@ class Infection:
         return column(gains.values()), column(gains.values()) - column(losses.values())
 
     def _from_terms(self, is_stated: bool) -> tuple[ca.SX, ca.SX]:
-        """New infections are the positive terms in which states meet; failing those, all that enter the stated infected."""
+        """New infections are the positive terms in which states meet; failing those, all that enter
+        the stated infected.
+        """
         steady, point = self.steady, self.steady.trials[:, :1] * np.where(self.infected, 1e-3, 1)[:, None]
         rows = [self._terms(steady.flow[row]) for row in range(len(steady.rows))]
         values = steady.function(column(term.value for terms in rows for term in terms))
@@ -185,7 +187,9 @@ class Infection:
         return column(gains), column(moved)
 
     def _terms(self, node: ca.SX, inside: bool = False) -> list[_Term]:
-        """An expression multiplied out. Sums that hold functions of the states stay whole inside a product."""
+        """An expression multiplied out. Sums that hold functions of the states stay whole inside a
+        product.
+        """
         x = self.steady.x
         if not ca.depends_on(node, x) or node.is_symbolic():
             return [_Term(node, int(ca.depends_on(node, x)))]

@@ -73,7 +73,10 @@ class Indexer:
         if not indices:
             for group in head.groups:
                 if group not in bound or head.groups.count(group) > 1:
-                    hint = f"Write sum({subject.name}), name a member in brackets, or index this entry by {group} too."
+                    hint = (
+                        f"Write sum({subject.name}), name a member in brackets, "
+                        f"or index this entry by {group} too."
+                    )
                     raise InputError(f"'{subject.name}' has a value for each {group}", hint)
             indices = [Name(group) for group in head.groups]
         if len(indices) != len(head.groups):

@@ -1,4 +1,6 @@
-"""A file as grids of raw cells: one for each sheet of a workbook, or for each delimiter that a text may use."""
+"""A file as grids of raw cells: one for each sheet of a workbook, or for each delimiter that a text
+may use.
+"""
 
 import csv
 import io

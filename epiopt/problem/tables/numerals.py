@@ -9,7 +9,8 @@ from epiopt.problem.errors import InputError, shown
 
 _CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹]|USD|EUR|BRL|GBP)"
 _NUMERAL = re.compile(
-    rf"(?P<sign>[-+]?) ?{_CURRENCY}? ?(?P<late_sign>-?)(?P<digits>[0-9.,][0-9.,' _]*?)(?P<power>[eE][-+]?[0-9]+)?"
+    rf"(?P<sign>[-+]?) ?{_CURRENCY}? ?(?P<late_sign>-?)(?P<digits>[0-9.,][0-9.,' "
+    r"_]*?)(?P<power>[eE][-+]?[0-9]+)?"
     rf" ?(?P<percent>%?){_CURRENCY}?"
 )
 _TIDY = str.maketrans({"−": "-", "–": "-", "’": "'"})

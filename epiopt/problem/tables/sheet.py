@@ -1,5 +1,6 @@
 """A table with named columns, whose errors name the cell."""
 
+import itertools
 import math
 import re
 import unicodedata
@@ -246,7 +247,7 @@ class Sheet:
 
     def in_time_order(self, column: int, times: list[float], rows: Iterable[int]) -> list[int]:
         ordered = sorted(rows, key=times.__getitem__)
-        for earlier, later in zip(ordered, ordered[1:], strict=False):
+        for earlier, later in itertools.pairwise(ordered):
             if times[earlier] == times[later]:
                 raise self.error(
                     later, column, f"repeats the time of row {self.row_numbers[earlier]}", "Keep one."

@@ -73,7 +73,9 @@ class Shooter:
         return best.tidied()
 
     def shoot(self, phases: Phases) -> Phases:
-        """Newton's method on the conditions: no jump in H at a switch, transversality, and the binding rules."""
+        """Newton's method on the conditions: no jump in H at a switch, transversality, and the
+        binding rules.
+        """
         binding, directions, multipliers = self._multipliers(phases)
 
         def residuals(unknowns: Array) -> Array:
@@ -191,7 +193,9 @@ class Shooter:
         ).tidied()
 
     def _multipliers(self, phases: Phases) -> tuple[Array, Array, Array]:
-        """The rules that bind, the directions in which the lengths may move, and the multipliers that fit best."""
+        """The rules that bind, the directions in which the lengths may move, and the multipliers
+        that fit best.
+        """
         totals, slopes = self._linearise(phases)
         binding, count = self.setting.is_equation | (totals[1:] > -1e-6), len(phases.lengths)
         is_inside = self.shortest + 1e-9 < phases.lengths.sum() < 1 - 1e-9

@@ -1,4 +1,6 @@
-"""Each likelihood as residuals whose squares sum to its deviance, so that one least-squares solver serves all."""
+"""Each likelihood as residuals whose squares sum to its deviance, so that one least-squares solver
+serves all.
+"""
 
 from dataclasses import dataclass, replace
 

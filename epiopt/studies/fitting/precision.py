@@ -16,7 +16,9 @@ _DRAWS = 1000
 
 @dataclass(frozen=True)
 class Precision:
-    """From the Fisher information, in the search's own coordinates. `errors` is infinite for what cannot be told."""
+    """From the Fisher information, in the search's own coordinates. `errors` is infinite for what
+    cannot be told.
+    """
 
     errors: Array
     correlations: Array
@@ -65,7 +67,8 @@ def cautions(names: list[str], precision: Precision, likelihood: Likelihood, mea
     for members in precision.blind_spots:
         listed = " and ".join(names[k] for k in members)
         found.append(
-            f"{listed} cannot be told apart: the data identify only a combination of them. Fix one, or observe more."
+            f"{listed} cannot be told apart: the data identify only a combination of them. "
+            "Fix one, or observe more."
             if len(members) > 1
             else f"{listed} has no effect on the observations, so it is not identifiable."
         )
@@ -75,7 +78,8 @@ def cautions(names: list[str], precision: Precision, likelihood: Likelihood, mea
         strict=True,
     ):
         found.append(
-            f"{names[a]} and {names[b]} can hardly be told apart (correlation {precision.correlations[a, b]:.4f})."
+            f"{names[a]} and {names[b]} can hardly be told apart "
+            f"(correlation {precision.correlations[a, b]:.4f})."
         )
     spare = len(means) - len(names)
     if spare < 1:
@@ -86,6 +90,7 @@ def cautions(names: list[str], precision: Precision, likelihood: Likelihood, mea
         deviance = float(np.sum(likelihood.residuals(means)[0] ** 2))
         if stats.chi2.sf(deviance, spare) < 1e-3:
             found.append(
-                f"The counts vary {deviance / spare:.1f} times as much as Poisson counts do, so the intervals are too narrow. Try negative-binomial."
+                f"The counts vary {deviance / spare:.1f} times as much as Poisson counts do, "
+                "so the intervals are too narrow. Try negative-binomial."
             )
     return found

@@ -1,5 +1,6 @@
 """Simple and extended dominance, and incremental cost-effectiveness ratios."""
 
+import itertools
 from collections.abc import Sequence
 
 from epiopt.results.frontier import Dominance
@@ -28,8 +29,5 @@ def rank(
                 break
             marks[efficient.pop()] = "extended"
         efficient.append(new)
-    ratios = {
-        b: (costs[b] - costs[a]) / (burdens[a] - burdens[b])
-        for a, b in zip(efficient, efficient[1:], strict=False)
-    }
+    ratios = {b: (costs[b] - costs[a]) / (burdens[a] - burdens[b]) for a, b in itertools.pairwise(efficient)}
     return [(mark, ratios.get(index)) for index, mark in enumerate(marks)]

@@ -146,7 +146,9 @@ def frontier(
 
 
 def traded_problem(problem: Problem, discount: float | None) -> tuple[Problem, dict[str, float | None]]:
-    """The problem without its own caps on cost and burden; and those caps by name, with the budget of each."""
+    """The problem without its own caps on cost and burden; and those caps by name, with the budget
+    of each.
+    """
     if problem.frontier is None:
         raise InputError(
             "is missing", "Add [frontier] with the cost and burden outcomes.", "frontier", problem.origin
@@ -184,7 +186,9 @@ def strategy_replays(problem: Problem) -> dict[str, Replay]:
 
 
 def break_even(replay: Replay, today: Replay, worth: float) -> float | None:
-    """The time from which what the plan has averted is, for good, worth more than what it has added in cost."""
+    """The time from which what the plan has averted is, for good, worth more than what it has added
+    in cost.
+    """
     axes, start = replay.system.problem.frontier, replay.trajectory.t[0]
     assert axes
     times = np.unique(replay.trajectory.t[replay.trajectory.t <= today.trajectory.t[-1]])

@@ -141,7 +141,9 @@ class Tracer:
         )
 
     def _gap(self, left: Answer, right: Answer) -> tuple[float, float] | None:
-        """How far the curve may stray from the line between two points, and the budget to try between them."""
+        """How far the curve may stray from the line between two points, and the budget to try
+        between them.
+        """
         low = max(left["budget"], left.get("idle_until", -np.inf))
         high = right["cost"] if has_plan(right) else right["budget"]
         width = (high - low) / self.ranges[0]
@@ -150,7 +152,8 @@ class Tracer:
         if not (has_plan(left) and has_plan(right)):
             return 1e-3 * width, (low + high) / 2
         if low > left["budget"] and left["shadow_price"] is None and right["shadow_price"] is None:
-            # Among discrete plans, a budget just short of the dearer one finds the next, or shows there is none.
+            # Among discrete plans, a budget just short of the dearer one finds the next, or shows
+            # there is none.
             return 0.25 * width, high - _FINEST / 2 * self.ranges[0]
         drop = (left["burden"] - right["burden"]) / self.ranges[1]
         rate = self.ranges[0] / self.ranges[1]

@@ -29,7 +29,10 @@ _SLACK = 1e-6
 def uncertain_names(problem: Problem) -> list[str]:
     names = sorted({*problem.distributions, *problem.sections.get("uncertainty", {})})
     if not names:
-        hint = 'Give one a distribution, as in beta = { value = 0.5, distribution = "gamma", sd = 0.1 }, or run a fit.'
+        hint = (
+            "Give one a distribution, as in beta = { value = 0.5, "
+            'distribution = "gamma", sd = 0.1 }, or run a fit.'
+        )
         raise InputError("no parameter is uncertain", hint, "parameters", problem.origin)
     return names
 
@@ -72,7 +75,9 @@ def extremes(problem: Problem) -> Array:
 
 @dataclass(frozen=True)
 class Runs:
-    """One row a sample; NaN where the model could not be run. `violations` has a column for each constraint."""
+    """One row a sample; NaN where the model could not be run. `violations` has a column for each
+    constraint.
+    """
 
     objective: Array
     outcomes: Array
