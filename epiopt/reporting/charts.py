@@ -219,7 +219,7 @@ class _Drawing:
     def _marks(self, layer: Layer) -> Iterator[str]:
         x, y = self.px(layer.x), self.py(layer.y)
         floor = float(np.clip(self.py(0), self.top, self.bottom)[0])
-        fill = {"fill": layer.colour, "opacity": _OPACITY.get(layer.shape)}
+        fill: dict[str, Any] = {"fill": layer.colour, "opacity": _OPACITY.get(layer.shape)}
         if layer.shape == "area" and len(x):
             yield tag("path", d=_path(np.r_[x[0], x, x[-1]], np.r_[floor, y, floor]) + "Z", **fill)
         if layer.shape in ("line", "area"):

@@ -170,7 +170,7 @@ class Run(Result):
 
     def _outcome_table(self) -> Table:
         units, before = self._problem.units if self._problem else {}, self.baseline
-        rows = [
+        rows: list[list[Any]] = [
             [
                 f"{name} ({units[name]})" if name in units else name,
                 value,
@@ -183,7 +183,9 @@ class Run(Result):
             rows.insert(0, [self._goal(), self.objective, before and before.objective])
         if not before:
             return Table("Outcomes", ["outcome", "value"], [row[:2] for row in rows])
-        changes = [[*row, None if None in row else row[1] - row[2]] for row in rows]
+        changes = [
+            [name, new, old, None if new is None or old is None else new - old] for name, new, old in rows
+        ]
         return Table("Outcomes", ["outcome", "with the plan", "baseline", "change"], changes)
 
     def _constraint_table(self) -> Table:

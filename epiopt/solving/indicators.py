@@ -11,6 +11,9 @@ from epiopt.solving.iterate import Iterate
 from epiopt.solving.principle import Hamiltonian
 from epiopt.transcriptions.mesh import Mesh
 
+_JUMP = 0.25
+_MOST_JUNCTIONS = 6
+
 
 def discrepancy(iterate: Iterate, replay: Replay) -> float:
     """The worst relative disagreement between the programme and the replay about any total that matters."""
@@ -148,3 +151,23 @@ def coarse_controls(iterate: Iterate, mesh: Mesh) -> Array:
     for measure in (lengths * changes, lengths * changes**2):
         marked |= measure > 0.003 * measure.max()
     return marked
+
+
+def junctions(iterate: Iterate) -> Array:
+    """The intervals beside a jump of a free-form control, where it joins or leaves a rule at all times.
+
+    A misplaced junction costs little, but it moves the rule's shadow price in proportion.
+    """
+    transcript = iterate.transcript
+    jumps = np.zeros(len(transcript.mesh) - 1, bool)
+    binds = any(any(iterate.prices[limit.rule.name]) for limit in transcript.paths)
+    for index, (name, lever) in enumerate(transcript.decisions.levers.items()):
+        if binds and lever.control.free_form and not lever.control.levels:
+            levels = transcript.decisions.levels(name, iterate.columns)[lever.first]
+            free = (lever.lower < lever.upper)[lever.first]
+            jumps |= (
+                (np.abs(np.diff(levels)) > _JUMP * transcript.scales.controls[index]) & free[1:] & free[:-1]
+            )
+    # More jumps than this are a control that rings or chatters.
+    jumps &= jumps.sum() <= _MOST_JUNCTIONS
+    return np.append(jumps, False) | np.append(False, jumps)

@@ -7,7 +7,7 @@ import numpy as np
 from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.symbolic import Array
 from epiopt.solving.correction import corrected
-from epiopt.solving.indicators import breaches, coarse_controls, discrepancy, drift, local_errors
+from epiopt.solving.indicators import breaches, coarse_controls, discrepancy, drift, junctions, local_errors
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import guess_of
@@ -136,7 +136,7 @@ class _Step:
             if gain > search.tolerance / 4 and marked.any() and worth_it:
                 self.splits_controls, self.doubt = True, "finer meshes still change the objective"
                 eagerness = np.clip(np.sqrt(gain / search.tolerance), 2, 4) if np.isfinite(gain) else 2
-                self._split(1 + marked * (int(eagerness) - 1), "controls")
+                self._split(1 + marked * np.where(junctions(iterate), 5, int(eagerness) - 1), "controls")
         unproved = iterate.stationarity.gap * abs(transcript.objective_unit) > accuracy * magnitude
         misjudged = not 1e-4 < self.scales.objective / magnitude < 30
         if (

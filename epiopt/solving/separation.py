@@ -181,19 +181,16 @@ def _part(
             needed.add(name)
             pending += [table[name] for table in (problem.running, problem.outcomes) if name in table]
             pending += problem.series[name].values if name in problem.series else ()
+    tables: dict[str, Any] = dict.fromkeys(
+        ("constants", "paths", "units", "groups", "ranges", "distributions", "sections"), Frozen()
+    )
+    for table in ("states", "controls", "campaigns", "derivatives"):
+        tables[table] = only(getattr(problem, table))
+    for table in ("values", "series", "running"):
+        tables[table] = only(getattr(problem, table), needed.__contains__)
     return replace(
         problem,
-        **{
-            table: only(getattr(problem, table))
-            for table in ("states", "controls", "campaigns", "derivatives")
-        },
-        **{
-            table: only(getattr(problem, table), needed.__contains__)
-            for table in ("values", "series", "running")
-        },
-        **dict.fromkeys(
-            ("constants", "paths", "units", "groups", "ranges", "distributions", "sections"), Frozen()
-        ),
+        **tables,
         flows=flows,
         outcomes=Frozen({**only(problem.outcomes, needed.__contains__), **outcomes}),
         objective=Objective(Name(BURDEN), maximize=False),

@@ -21,7 +21,7 @@ def shared_system(problem: Problem, free: Sequence[str] = ()) -> System:
         *problem.outcomes,
         *problem.constraints,
     )
-    _systems[key] = _systems.pop(key, None) or System(problem, free)
+    _systems[key] = _systems.pop(key) if key in _systems else System(problem, free)
     if len(_systems) > _MOST:
         del _systems[next(iter(_systems))]
     return _systems[key]

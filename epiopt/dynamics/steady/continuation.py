@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -49,15 +50,10 @@ class Follower:
                 turned = self._tangent(ahead, tangent)
             on_face = leaves and 1e-7 < ahead[-1] < 1 - 1e-7
             if turned[-1] * tangent[-1] < 0 and not on_face:
-                rising = tangent[-1] > 0
-                fold = self._last_where(
-                    lambda at: (self._tangent(at, tangent)[-1] > 0) == rising, point, tangent, step
-                )[0]
+                fold = self._last_where(partial(self._keeps_direction, tangent), point, tangent, step)[0]
                 self._mark(branch, "fold", fold)
             elif (self._lead(ahead) < 0) != (lead < 0) and not on_face:
-                change = self._last_where(
-                    lambda at: (self._lead(at) < 0) == (lead < 0), point, tangent, step
-                )[0]
+                change = self._last_where(partial(self._keeps_stability, lead), point, tangent, step)[0]
                 values = self.steady.describe(change[:-1], self.setting_at(change[-1])).eigenvalues
                 self._mark(
                     branch,
@@ -105,6 +101,12 @@ class Follower:
 
     def _lead(self, point: Array) -> float:
         return self.steady.lead(self.steady.describe(point[:-1], self.setting_at(point[-1])).eigenvalues)
+
+    def _keeps_direction(self, tangent: Array, at: Array) -> bool:
+        return bool((self._tangent(at, tangent)[-1] > 0) == (tangent[-1] > 0))
+
+    def _keeps_stability(self, lead: float, at: Array) -> bool:
+        return (self._lead(at) < 0) == (lead < 0)
 
     def _is_inside(self, point: Array) -> bool:
         return bool(
