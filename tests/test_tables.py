@@ -8,6 +8,7 @@ import pytest
 from support import HERE, SMALL, small_by_hand
 
 import epiopt
+from epiopt.calculators import mark_recapture
 
 LEVELS = (0.25, 0.5, 0.125, 0)
 PLANS = {
@@ -25,6 +26,12 @@ PLANS = {
     "dates": "date,coverage\n2025-07-01,0.25\n2026-07-01,0.5\n2027-07-01 00:00:00,0.125\n2028-07-01,0\n",
     "days first": "date;coverage\n15/03/2025;0,25\n15/03/2026;0,5\n15/03/2027;0,125\n15/03/2028;0\n",
     "month names": 'date,coverage\n1 Jan 2025,0.25\nJanuary 2026,0.5\n01-Jan-27,0.125\n"Jan 1, 2028",0\n',
+    "day numbers": "date,coverage\n45658,0.25\n46023,0.5\n46388,0.125\n46753,0\n",
+    "dates as digits": "date,coverage\n20250301,0.25\n20260301,0.5\n20270301,0.125\n20280301,0\n",
+    "a row of units": "time,coverage,notes\n(years),%,-\n0,25\n1,50\n2,12.5\n3,0\n",
+    "a total": "time;coverage\n0;0,25\n1;0,5\n2;0,125\n3;0\nTotal;0,875\n",
+    "numbered rows": "#,time,coverage\n1,0,0.25\n2,1,0.5\n3,2,0.125\n4,3,0\n",
+    "copied from a page": "```csv\ntime,coverage\n0,0.25\n1,0.5\n2,0.125\n3,0\n```\n",
     "any order, with an index": ",coverage,time\n0,0,3\n1,0.25,0\n2,0.125,2\n3,0.5,1\n",
 }
 
@@ -70,6 +77,10 @@ def test_a_plan_in_a_workbook(small, tmp_path):
         ("time,covrage\n0,0.2\n", "cell B1.*Did you mean 'coverage'"),
         ("time,coverage,coverage\n0,0.2,0.3\n", "cell C1.*second column"),
         ("date,coverage\n01/02/2025,0.2\n01/03/2025,0.1\n", "cell A2.*ambiguous"),
+        ('time,coverage,notes\n0,0.2,"first\n1,0.3,second\n', "row 2.*quote that is never closed"),
+        ('time,coverage,notes\n0,0.2,"two\nlines"\n1,lots\n', "cell B3.*not a number"),
+        ("time,coverage\n0,0.2\n1,0.3\nTotal,0.9\n", "cell A4.*not the sum"),
+        ("time,coverage\n0,0.2\0\n", "line 2.*NUL"),
         ("time,coverage\n", "no rows"),
         ("", "empty"),
     ],
@@ -103,6 +114,62 @@ def test_parameters(cli, small, tmp_path, text, expected):
         assert "cell B2" in outcome.err and "ambiguous" in outcome.err
     else:
         assert outcome.json["parameters"]["stock"] == expected
+
+
+def test_a_percent_sign_that_a_workbook_only_shows(small, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["time", "coverage (%)"])
+    book.active.append([0, 0.5])
+    book.active["B2"].number_format = '0.0"%"'
+    book.save(tmp_path / "plan.xlsx")
+    assert epiopt.simulate(small, tmp_path / "plan.xlsx").plan["coverage"].values == (0.005,)
+
+
+def districts(tmp_path, content):
+    (tmp_path / "districts.csv").write_bytes(content)
+    source = {"file": str(tmp_path / "districts.csv")}
+    problem = epiopt.build(time={"end": 1}, groups={"district": source}, states={"people[district]": source})
+    return {name: problem.value_of(name) for name in problem.states}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "district,people\nSão Paulo,300\nBelém,200\nTotal,500\n".encode(),
+        "district,people\nTOTAL,500\nSão Paulo,300\nBelém,200\n".encode(),
+        "district,people\nSão\xa0Paulo,300\nBelém,200\n".encode(),
+        "district,people\nSão Paulo,300\n".encode() + "Belém,200\n".encode("cp1252"),
+    ],
+    ids=["total below", "total above", "no-break space", "two encodings"],
+)
+def test_the_members_of_a_group(tmp_path, content):
+    assert districts(tmp_path, content) == {"people[São Paulo]": 300, "people[Belém]": 200}
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Москва", "cp1251"), ("北京", "gbk"), ("オオサカ", "cp932")])
+def test_another_code_page_is_not_misread(tmp_path, name, encoding):
+    with pytest.raises(epiopt.InputError, match=r"districts.csv: line 2: .*Save it as UTF-8"):
+        districts(tmp_path, f"district,people\n{name},300\n".encode(encoding))
+
+
+def test_a_parameter_may_be_called_total(tmp_path):
+    (tmp_path / "rates.csv").write_text("name,value\nother,5\ntotal,5\n")
+    parameters = {"total": {"file": str(tmp_path / "rates.csv")}}
+    assert epiopt.build(time={"end": 1}, states={"x": 1}, parameters=parameters).values["total"] == 5
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'day1,day2,day3,count\n1,0,0,"1,200"\n1,1,0,30\n0,1,1,25\n',
+        "day1;day2;day3;count\n1;0;0;1.200\n1;1;0;30\n0;1;1;25\n",
+        "count,Day 3,Day 2,Day 1\n1200,0,0,1\n30,0,1,1\n25,1,1,0\n",
+    ],
+)
+def test_capture_histories(tmp_path, text):
+    (tmp_path / "animals.csv").write_text(text)
+    histories = [(1, 0, 0)] * 1200 + [(1, 1, 0)] * 30 + [(0, 1, 1)] * 25
+    assert mark_recapture(tmp_path / "animals.csv") == mark_recapture(histories=histories)
 
 
 def test_a_series_on_the_problems_calendar(small, tmp_path):

@@ -109,9 +109,8 @@ def _places(path: Path) -> dict[str, np.ndarray]:
     sheet = read_sheet(path, [*CLASSES, "place"])
     columns = {name: sheet.column(name) for name in CLASSES}
     values = {name: sheet.numbers(column) for name, column in columns.items()}
-    naming = next(
-        (k for k, heading in enumerate(sheet.header) if heading and k not in columns.values()), None
-    )
+    others = (k for k, heading in enumerate(sheet.header) if heading and k not in columns.values())
+    naming = sheet.columns(["place"]).get("place", next(others, None))
     places = {}
     for row, name in enumerate(
         sheet.labels(naming) if naming is not None else [f"row {k}" for k in sheet.row_numbers]

@@ -1,5 +1,6 @@
 """The size of a closed population, by mark and recapture."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ from scipy import optimize, stats
 
 from epiopt.calculators.checks import whole
 from epiopt.problem.errors import InputError, located
+from epiopt.problem.tables.labels import folded
 from epiopt.problem.tables.sheet import read_sheet
 from epiopt.results.calculations import Independence, PopulationEstimate
 
@@ -113,7 +115,7 @@ def _read(path: Path) -> tuple[list[int], list[int], Counter[tuple[int, ...]]]:
 
     def counts(column: int, most: float = np.inf) -> list[int]:
         values = []
-        for row, value in enumerate(sheet.numbers(column)):
+        for row, value in enumerate(sheet.counts(column)):
             with sheet.at(row, column):
                 if value > most:
                     raise InputError(
@@ -134,7 +136,13 @@ def _read(path: Path) -> tuple[list[int], list[int], Counter[tuple[int, ...]]]:
         caught, marked = counts(sheet.column("caught")), counts(sheet.column("marked", "recaptured"))
         return [caught[row] for row in order], [marked[row] for row in order], Counter()
     labels, patterns = sheet.columns(["count", "animal", "id"]), Counter[tuple[int, ...]]()
-    histories = zip(*(counts(column, 1) for column in sheet.others(labels.values())), strict=True)
+    columns = list(sheet.others(labels.values()))
+    numbered = {
+        k: int(day[1]) for k in columns if (day := re.fullmatch(r"day(\d+)", folded(sheet.header[k])))
+    }
+    if len(numbered) == len(columns):
+        columns.sort(key=numbered.__getitem__)
+    histories = zip(*(counts(column, 1) for column in columns), strict=True)
     for history, animals in zip(
         histories, counts(labels["count"]) if "count" in labels else [1] * len(sheet), strict=False
     ):

@@ -9,8 +9,8 @@ from epiopt.problem.entries import LABELS, OUT
 from epiopt.problem.errors import InputError, shown
 from epiopt.problem.expressions import Call, Expression, Name, names_in, walk
 from epiopt.problem.groups.expansion import expand_groups
-from epiopt.problem.groups.heads import read_groups
-from epiopt.problem.model import Frontier, Frozen, Objective, Problem
+from epiopt.problem.groups.heads import check_sizes, read_groups
+from epiopt.problem.model import Campaign, Frontier, Frozen, Objective, Problem, Time
 from epiopt.problem.paths import path_constraint, read_path
 from epiopt.problem.scope import Kind, Scope
 from epiopt.problem.strategies import read_strategies
@@ -34,6 +34,7 @@ SECTIONS: dict[str, Callable[[Any, Problem, Scope], Any]] = {
 def build_problem(original: Mapping[str, Any], folder: str = ".") -> Problem:
     _check_header(original)
     groups = read_groups(original)
+    check_sizes(original, groups)
     is_indexed = any(
         "[" in str(key)
         for table in _TABLES
@@ -41,8 +42,6 @@ def build_problem(original: Mapping[str, Any], folder: str = ".") -> Problem:
         for key in original[table]
     )
     document = expand_groups(original, groups) if groups or is_indexed else original
-    if len(fields.table(document["states"], "states")) > limits.STATES:
-        raise InputError(f"has more than the limit of {limits.STATES:,} states", "Merge some.", "states")
     scope = Scope()
     series = _declare_inputs(document, scope)
     states = {name: fields.expression(value, key) for name, key, value in _labelled(document, "states")}
@@ -83,7 +82,7 @@ def build_problem(original: Mapping[str, Any], folder: str = ".") -> Problem:
             {n: f for n, f in scope.formulas.items() if n not in scope.values and n not in outcomes}
         ),
         flows=Frozen(flows),
-        campaigns=read_each("campaigns", entries.read_campaign, states, scope, time),
+        campaigns=_read_campaigns(document, states, scope, time),
         derivatives=read_each("derivatives", _read_derivative, states, scope),
         outcomes=Frozen(outcomes),
         objective=_read_objective(document, scope),
@@ -168,6 +167,19 @@ def _read_ranges(
             if isinstance(entry, Mapping) and {"distribution", "sd", "low", "high"} & set(entry):
                 uncertain[name] = distributions.read_distribution(entry, key, value, ranges[name], scope)
     return ranges, uncertain
+
+
+def _read_campaigns(
+    document: Mapping[str, Any], states: Mapping[str, Expression], scope: Scope, time: Time
+) -> Frozen[Campaign]:
+    campaigns, dates = {}, 0
+    for name, key, value in _entries(document, "campaigns"):
+        campaigns[name] = entries.read_campaign(value, key, states, scope, time)
+        dates += len(campaigns[name].dates)
+        if dates > limits.EXPANDED_TERMS:
+            cause = f"the campaigns have more than the limit of {limits.EXPANDED_TERMS:,} dates"
+            raise InputError(cause, "Hold them less often.", key)
+    return Frozen(campaigns)
 
 
 def _read_derivative(value: Any, key: str, states: Mapping[str, Any], scope: Scope) -> Expression:

@@ -1,5 +1,6 @@
 """The formulations and recipes that install with the package."""
 
+import os
 from pathlib import Path
 
 from epiopt.problem.errors import InputError, suggest
@@ -15,7 +16,7 @@ def bundled(folder: str) -> dict[str, Path]:
 
 def locate(name: str | Path, folder: str) -> Path:
     """A user's file if there is one, else the bundled file of that name."""
-    path = Path(name).expanduser()
+    path = Path(os.path.expanduser(name))
     known = bundled(folder)
     try:
         if path.exists() and not path.is_dir():

@@ -5,13 +5,22 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from epiopt.problem import distributions, fields, limits
+from epiopt.problem import distributions, fields
 from epiopt.problem.entries import LABELS, read_calendar
 from epiopt.problem.errors import InputError, shown, suggest
 from epiopt.problem.grouped_data import grouped_values, members_in
-from epiopt.problem.groups.heads import Groups, Head, member_name, read_groups, read_head, split_key
+from epiopt.problem.groups.heads import (
+    Groups,
+    Head,
+    check_sizes,
+    member_name,
+    read_groups,
+    read_head,
+    split_key,
+)
 from epiopt.problem.model import Problem
-from epiopt.problem.tables.sheet import TIME_HEADERS, Sheet, matching, read_sheet
+from epiopt.problem.tables.labels import matcher
+from epiopt.problem.tables.sheet import TIME_HEADERS, Sheet, read_sheet
 
 _NAME_HEADERS = ("name", "parameter", "parameters")
 
@@ -24,6 +33,7 @@ def inline_tables(document: dict[str, Any], folder: Path) -> None:
         sheet = _open(entry, key, folder, [column])
         document["groups"][name] = members_in(sheet, sheet.column(column))
     groups = read_groups(document)
+    check_sizes(document, groups)
     for table in ("parameters", "states"):
         for name, entry in _file_entries(document, table):
             head = read_head(name, groups) or Head(split_key(name)[0], (), ())
@@ -46,12 +56,7 @@ def _open(entry: Mapping[str, Any], key: str, folder: Path, expected: list[str])
 
 def _samples(path: Path, document: Mapping[str, Any], groups: Groups) -> dict[str, list[float]]:
     heads = [read_head(key, groups) for table in ("parameters", "states") for key in document.get(table, {})]
-    names = [
-        member_name(head.family, members)
-        for head in heads
-        if head and head.size(groups) <= limits.ENTRIES
-        for members in head.members(groups)
-    ]
+    names = [member_name(head.family, members) for head in heads if head for members in head.members(groups)]
     sheet = read_sheet(path, names)
     columns = sheet.columns(names)
     for column in sheet.others(columns.values()):
@@ -89,7 +94,8 @@ def _from_file(
     sheet = _open(entry, key, folder, [column, "value", *TIME_HEADERS, *_NAME_HEADERS])
     if sheet.columns(_NAME_HEADERS):
         labels = sheet.labels(sheet.column(*_NAME_HEADERS))
-        rows = [row for row, label in enumerate(labels) if matching(label, [column])]
+        match = matcher([column])
+        rows = [row for row, label in enumerate(labels) if match(label)]
         rows = [row for row in rows if labels[row] == column] or rows
         if len(rows) != 1:
             cause = f"has {len(rows) or 'no'} rows for '{column}'"
@@ -121,9 +127,10 @@ def read_parameters(path: Path, problem: Problem) -> dict[str, Any]:
     """Overrides from a table: rows of name and value, or columns that are series, or one row of values."""
     names = [*problem.parameters, *problem.series, *problem.states]
     sheet = read_sheet(path, [*names, "value", *TIME_HEADERS, *_NAME_HEADERS])
+    match = matcher(names)
 
     def known(text: str, row: int | None, column: int, seen: Mapping[str, Any]) -> str:
-        name = matching(text, names)
+        name = match(text)
         if name is None:
             raise sheet.error(
                 row, column, f"{shown(text)} is not a parameter or a state", suggest(text, names)
@@ -135,8 +142,9 @@ def read_parameters(path: Path, problem: Problem) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if sheet.columns(_NAME_HEADERS) or not sheet.columns(names):
         column = sheet.column(*_NAME_HEADERS)
+        labels = sheet.labels(column)
         for row, value in enumerate(sheet.numbers(sheet.column("value"))):
-            found[known(sheet.labels(column)[row], row, column, found)] = value
+            found[known(labels[row], row, column, found)] = value
         return found
     one_row = len(sheet) == 1 and not sheet.columns(TIME_HEADERS)
     given = sheet.columns(names).values()

@@ -7,6 +7,7 @@ from typing import Any
 
 from epiopt.problem import fields
 from epiopt.problem.errors import InputError
+from epiopt.problem.limits import SAMPLES
 from epiopt.problem.model import Frozen, Problem, Range
 from epiopt.problem.scope import Scope
 
@@ -147,7 +148,9 @@ def read_samples(value: Any, problem: Problem, scope: Scope) -> Frozen[tuple[flo
     samples = {}
     for name, column in table.items():
         key, limits = f"uncertainty.samples.{name}", problem.ranges[name]
-        samples[name] = tuple(scope.number(item, key) for item in fields.items(column, key))
+        if len(fields.items(column, key)) > SAMPLES:
+            raise InputError(f"has more than the limit of {SAMPLES:,} samples", "Keep fewer.", key)
+        samples[name] = tuple(scope.number(item, key) for item in column)
         for number, item in enumerate(samples[name], 1):
             if not limits.lower <= item <= limits.upper:
                 cause = (

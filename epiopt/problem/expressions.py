@@ -78,6 +78,11 @@ def evaluate(
 
 def written(expression: Expression) -> str:
     """Text that parses back to an expression of the same value."""
+    is_comparison = isinstance(expression, Call) and expression.function in COMPARISONS
+    return f"({_text(expression)})" if is_comparison else _text(expression)
+
+
+def _text(expression: Expression) -> str:
     if isinstance(expression, Number):
         return repr(expression.value).removesuffix(".0")
     if isinstance(expression, Name):
@@ -86,9 +91,9 @@ def written(expression: Expression) -> str:
     if function == "neg":
         return f"-{_operand(arguments[0], function)}"
     if function == SUBSCRIPT:
-        return f"{written(arguments[0])}[{', '.join(map(written, arguments[1:]))}]"
+        return f"{_text(arguments[0])}[{', '.join(map(_text, arguments[1:]))}]"
     if function not in _BINDING:
-        return f"{function}({', '.join(map(written, arguments))})"
+        return f"{function}({', '.join(map(_text, arguments))})"
     return f" {function} ".join(_operand(a, function) for a in arguments).replace(" + -", " - ")
 
 
@@ -100,4 +105,4 @@ def _operand(expression: Expression, parent: str) -> str:
         loose = _BINDING.get(expression.function, 5) <= _BINDING[parent]
     else:
         loose = isinstance(expression, Number) and expression.value < 0
-    return f"({written(expression)})" if loose else written(expression)
+    return f"({_text(expression)})" if loose else _text(expression)

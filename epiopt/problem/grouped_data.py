@@ -5,7 +5,8 @@ from typing import Any
 
 from epiopt.problem.errors import InputError, shown, suggest
 from epiopt.problem.groups.heads import Groups, Head, Members, member_label
-from epiopt.problem.tables.sheet import TIME_HEADERS, Sheet, matching
+from epiopt.problem.tables.labels import matcher
+from epiopt.problem.tables.sheet import TIME_HEADERS, Sheet
 
 Series = Callable[[int, Sequence[int]], dict[str, Any]]
 
@@ -41,9 +42,9 @@ def grouped_values(
     times = [column for column in sheet.columns(TIME_HEADERS).values() if column not in columns]
     if is_wide:
         places: dict[Members, int] = {}
-        for column in sheet.others([*columns, *times]):
-            if places.setdefault((finders[-1](sheet.header[column], None, column),), column) != column:
-                raise sheet.error(None, column, "is a second column for its member", "Keep one.")
+        for other in sheet.others([*columns, *times]):
+            if places.setdefault((finders[-1](sheet.header[other], None, other),), other) != other:
+                raise sheet.error(None, other, "is a second column for its member", "Keep one.")
     else:
         places = {(): sheet.column(column_name, "value", but=columns)}
     found: dict[str, Any] = {}
@@ -89,19 +90,22 @@ def _member_columns(sheet: Sheet, head: Head, count: int, is_wide: bool) -> list
         return [column for column in columns if column is not None]
     if is_wide or len(set(head.groups)) < len(head.groups):
         first = next(column for column in range(len(sheet.header)) if any(sheet.labels(column)))
+        if first + count > len(sheet.header):
+            hint = f"Give a column for each of: {', '.join(head.groups[:count])}."
+            raise InputError("has too few columns", hint, f"row {sheet.header_row}", sheet.source)
         return list(range(first, first + count))
     return [sheet.column(group) for group in head.groups]
 
 
 def _finder(sheet: Sheet, group: str, groups: Groups) -> Callable[[str, int | None, int], str]:
-    known = {member: member for member in groups[group]}
+    match = matcher(groups[group])
 
     def find(text: str, row: int | None, column: int) -> str:
-        member = known.get(text) or matching(text, groups[group])
+        member = match(text)
         if member is None:
             raise sheet.error(
                 row, column, f"{shown(text)} is not a member of '{group}'", suggest(text, groups[group])
             )
-        return known.setdefault(text, member)
+        return member
 
     return find

@@ -46,7 +46,8 @@ def parse_rule(text: str) -> tuple[Expression, str, Expression]:
 class _Parser:
     def __init__(self, text: str) -> None:
         if len(text) > limits.EXPRESSION_LENGTH:
-            raise InputError(f"the expression is over {limits.EXPRESSION_LENGTH:,} characters long")
+            cause = f"the expression is over {limits.EXPRESSION_LENGTH:,} characters long"
+            raise InputError(cause, "Name its parts under [definitions].")
         self.text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
         self.tokens = _TOKEN.finditer(self.text)
         self.token = next(self.tokens, None)
@@ -64,7 +65,13 @@ class _Parser:
     def whole(self, expression: Expression) -> Expression:
         if self.token:
             self.unexpected()
-        return expression
+        # Operators deepen the tree without brackets, and all that reads it later is recursive.
+        level = [expression]
+        for _ in range(2 * limits.NESTING + 2):
+            level = [argument for node in level if isinstance(node, Call) for argument in node.arguments]
+            if not level:
+                return expression
+        raise _too_deep()
 
     def unexpected(self) -> NoReturn:
         if not self.token:
@@ -78,8 +85,7 @@ class _Parser:
     def descend(self) -> None:
         self.depth += 1
         if self.depth > limits.NESTING:
-            cause = f"the expression is nested more than {limits.NESTING} deep"
-            raise InputError(cause, "Name its parts under [definitions].")
+            raise _too_deep()
 
     def comparison(self) -> Expression:
         left = self.sum()
@@ -170,6 +176,11 @@ class _Parser:
             hint = "For the largest value over time, write peak(e)." if name == "max" else "Check its commas."
             raise InputError(f"{name}() takes {wanted} argument(s), not {len(arguments)}", hint)
         return Call(ALIASES.get(name, name), tuple(arguments))
+
+
+def _too_deep() -> InputError:
+    cause = f"the expression is nested more than {limits.NESTING} deep"
+    return InputError(cause, "Name its parts under [definitions].")
 
 
 def _joined(operator: str, parts: list[Expression]) -> Expression:

@@ -1,6 +1,7 @@
 """Problems from files and mappings, with overrides."""
 
 import re
+import sys
 import tomllib
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -23,6 +24,8 @@ _TOML_PIECE = re.compile(
     r'''"""(?s:.*?)(?:"""|\Z)|\'\'\'(?s:.*?)(?:\'\'\'|\Z)|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?|#.*'''
     r"|(?P<word>\w+)|(?P<space>[\xa0\u202f])"
 )
+# The TOML parser takes quadratic time and memory over the parts of a dotted key.
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*(?:[\w-]+|"(?:\\.|[^"\\\n])*"|'[^'\n]*')[ \t]*){{{limits.NESTING}}}""")
 
 
 def load(problem: ProblemLike, overrides: Mapping[str, Any] | None = None) -> Problem:
@@ -93,11 +96,13 @@ def require_movable(problem: Problem, names: Iterable[str]) -> None:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
+    if _DEEP_KEY.search(text):
+        raise _too_deep(source=str(path))
     try:
         return tomllib.loads(text if text.isascii() else _TOML_PIECE.sub(_as_strict_toml, text))
     except (ValueError, RecursionError) as error:
         if isinstance(error, RecursionError):
-            raise InputError("is nested too deeply", source=str(path)) from None
+            raise _too_deep(source=str(path)) from None
         place = re.search(r"(.*) \(at line (\d+), column \d+\)", str(error))
         if not place:
             raise InputError(
@@ -106,6 +111,12 @@ def read_toml(path: Path) -> dict[str, Any]:
         line = text.split("\n")[int(place[2]) - 1].strip()
         cause = f"{shown(line)} is not valid TOML ({place[1].lower()})"
         raise InputError(cause, _toml_hint(line, place[1]), f"line {place[2]}", str(path)) from None
+
+
+def _too_deep(key: str = "", source: str = "") -> InputError:
+    return InputError(
+        f"is nested more than {limits.NESTING} deep", "Check its brackets and dots.", key, source
+    )
 
 
 def _as_strict_toml(piece: re.Match[str]) -> str:
@@ -135,17 +146,26 @@ def _assemble(document: Mapping[str, Any], origin: str, folder: str, overrides: 
         return replace(build_problem(content, folder), origin=origin, overrides=Frozen(changes))
 
 
-def _copied(value: Any, depth: int = 0) -> Any:
+def _copied(value: Any, path: tuple[str, ...] = (), depth: int = 0) -> Any:
     """Plain dictionaries, lists and numbers that share nothing with the caller's."""
     if depth > limits.NESTING:
-        raise InputError("is nested too deeply")
+        raise _too_deep(".".join(path[:2]))
     if isinstance(value, Mapping):
-        return {_copied(key): _copied(item, depth + 1) for key, item in value.items()}
+        return {_key(key, path): _copied(item, (*path, str(key)), depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_copied(item, depth + 1) for item in value]
+        return [_copied(item, path, depth + 1) for item in value]
     if isinstance(value, str):
         return unicodedata.normalize("NFC", value)
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError("is too large a number", "Use a larger unit.", ".".join(path))
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _key(key: Any, path: tuple[str, ...]) -> Any:
+    if len(str(key)) > limits.NAME_LENGTH:
+        cause = f"the key {shown(key)} is over the limit of {limits.NAME_LENGTH} characters"
+        raise InputError(cause, "Shorten it.", ".".join(path))
+    return key if isinstance(key, tuple) else _copied(key, path)
 
 
 def _override(document: dict[str, Any], name: str, value: Any) -> None:

@@ -1,6 +1,7 @@
 """Plans in and out of tables and JSON."""
 
 import math
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ from epiopt.dynamics.plan import Plan, baseline_plan, held, sample
 from epiopt.problem import fields, limits
 from epiopt.problem.errors import InputError, located, shown, suggest
 from epiopt.problem.model import Control, Problem, Series
-from epiopt.problem.tables.sheet import TIME_HEADERS, Sheet, matching, read_sheet
+from epiopt.problem.tables.labels import matcher
+from epiopt.problem.tables.sheet import TIME_HEADERS, Sheet, read_sheet
 from epiopt.results.frontier import Option
 from epiopt.results.record import Table, plain
 from epiopt.results.solution import Run
@@ -44,7 +46,7 @@ def read_plan(problem: Problem, given: PlanLike | None, levels: Mapping[str, Any
             raise InputError("this result holds no plan", "Look at its status.", "plan")
         given = {"plan": plain(given.plan), _END: given.end_time, "intervals": given.intervals}
     if isinstance(given, str | Path):
-        path = Path(given).expanduser()
+        path = Path(os.path.expanduser(given))
         with located(source=str(path)):
             plan = (
                 _from_mapping(problem, read_json(path))
@@ -129,7 +131,8 @@ def _from_start(problem: Problem, control: Control, series: Series) -> Series:
 
 
 def _finite(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not abs(value) < 1e300:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
         raise InputError(f"{shown(value)} is not a finite number", "Give a number.")
     return float(value)
 
@@ -220,7 +223,7 @@ def _joined_by_lines(sheet: Sheet, column: int | None, problem: Problem) -> list
         return []
     shape, _, listed = next(filter(None, sheet.labels(column)), "step").partition(":")
     names = (
-        [matching(name.strip(), problem.controls) for name in listed.split("&")]
+        list(map(matcher(problem.controls), map(str.strip, listed.split("&"))))
         if listed
         else list(problem.controls)
     )

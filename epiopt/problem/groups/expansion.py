@@ -1,30 +1,36 @@
 """A document with groups, as one without."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
+from math import prod
 from typing import Any
 
 from epiopt.problem import fields, limits
 from epiopt.problem.entries import LABELS, OUT, Rule
 from epiopt.problem.errors import InputError, located, shown, suggest
-from epiopt.problem.groups.heads import Groups, Head, Members, member_name, read_head, single_member
+from epiopt.problem.groups.heads import (
+    INDEXED,
+    NAMED,
+    Groups,
+    Head,
+    Members,
+    member_name,
+    read_head,
+    single_member,
+)
 from epiopt.problem.groups.indexing import Bindings, Indexer
 from epiopt.problem.parser import parse, parse_rule
 
-_NAMED = ("parameters", "states", "controls", "definitions", "flows", "campaigns", "outcomes")
 _WORDS = (*LABELS, "interpolation", "distribution")
 # The keys that make a table an entry's settings and not its values by member.
 _SETTINGS = {"value", "times", "values", "distribution", *LABELS}
 
 
 def expand_groups(document: Mapping[str, Any], groups: Groups) -> dict[str, Any]:
-    tables = {
-        name: fields.table(document[name], name)
-        for name in (*_NAMED, "derivatives", "paths", "constraints")
-        if name in document
-    }
+    tables = {name: fields.table(document[name], name) for name in INDEXED if name in document}
     heads: dict[str, Head] = {}
-    for table in (table for table in _NAMED if table in tables):
+    for table in (table for table in NAMED if table in tables):
         for key in tables[table]:
             if (
                 (head := read_head(key, groups))
@@ -32,13 +38,14 @@ def expand_groups(document: Mapping[str, Any], groups: Groups) -> dict[str, Any]
                 and heads.setdefault(head.family, head) is not head
             ):
                 raise InputError(f"'{head.family}' is already used", "Rename one of them.", f"{table}.{key}")
-    if sum(head.size(groups) for head in heads.values()) > limits.ENTRIES:
-        raise InputError(
-            f"expand to more than the limit of {limits.ENTRIES:,} entries",
-            "Use fewer or smaller groups.",
-            "groups",
-        )
     expander = _Expander(Indexer(groups, heads))
+    expander.check_terms(
+        {
+            **tables,
+            "objective": fields.table(document.get("objective", {}), "objective"),
+            "time": fields.table(document["time"], "time"),
+        }
+    )
     expanded = {name: expander.table(name, entries) for name, entries in tables.items()}
     for name in ("objective", "time"):
         if isinstance(document.get(name), Mapping):
@@ -54,6 +61,46 @@ class _Expander:
         self.indexer, self.groups, self.heads = indexer, indexer.groups, indexer.heads
         self.parse, self.parse_rule = cache(parse), cache(parse_rule)
 
+    def check_terms(self, tables: Mapping[str, Mapping[str, Any]]) -> None:
+        """Refuse too large an expansion by counting it, which is far quicker than making it."""
+        terms = 0
+        for table, entries in tables.items():
+            for key, value in entries.items():
+                head = read_head(key, self.groups)
+                if head and not head.groups and table in ("derivatives", "paths"):
+                    head = self.heads.get(key, head)
+                sizes = [len(self.groups[group]) for group in head.groups] if head else []
+                by_member = table in ("parameters", "states")
+                terms += (
+                    self._terms(value, sizes, key) if by_member else prod(sizes) * self._terms(value, [], key)
+                )
+                if terms > limits.EXPANDED_TERMS:
+                    cause = f"expands to more than the limit of {limits.EXPANDED_TERMS:,} terms"
+                    raise InputError(cause, "Use fewer or smaller groups.", f"{table}.{key}")
+
+    def _terms(self, value: Any, sizes: list[int], key: str) -> int:
+        """The terms of a value for all the members of groups of these sizes, as `_pick` shares it out."""
+        if isinstance(value, Mapping) and "value" in value and sizes:
+            rest = {name: item for name, item in value.items() if name != "value"}
+            return self._terms(value["value"], sizes, key) + prod(sizes) * self._terms(rest, [], key)
+        if isinstance(value, Mapping):
+            if sizes and _SETTINGS & set(value):
+                return prod(sizes) * self._terms(value, [], key)
+            return sum(self._terms(item, sizes[1:], name) for name, item in value.items())
+        if isinstance(value, list):
+            return sum(self._terms(item, sizes[1:], "") for item in value)
+        if not isinstance(value, str):
+            return prod(sizes)
+        if key in _WORDS:
+            return 0
+        # Text that does not parse is reported when it is expanded, with its place.
+        with suppress(InputError):
+            return prod(sizes) * self.indexer.size(self.parse(value))
+        with suppress(InputError):
+            left, _, right = self.parse_rule(value)
+            return prod(sizes) * (self.indexer.size(left) + self.indexer.size(right))
+        return 0
+
     def table(self, table: str, entries: Mapping[str, Any]) -> dict[str, Any]:
         expanded: dict[str, Any] = {}
         singles = []
@@ -68,12 +115,6 @@ class _Expander:
                 head = self.heads.get(key, head)
             elif not head.groups and table != "constraints" and key in self.heads:
                 raise InputError(f"'{key}' is already used, indexed by a group", "Rename one of them.", place)
-            if head.size(self.groups) > limits.ENTRIES:
-                raise InputError(
-                    f"expands to more than the limit of {limits.ENTRIES:,} entries",
-                    "Use smaller groups.",
-                    place,
-                )
             with located(place):
                 for members in head.members(self.groups):
                     own = (
@@ -85,16 +126,20 @@ class _Expander:
                         table, own, self.indexer.bind(head, members)
                     )
         for name, place, value in singles:
-            family, _, members = name[:-1].partition("[")
+            family, _, listed = name[:-1].partition("[")
             with located(place):
                 expanded[name] = self._entry(
-                    table, value, self.indexer.bind(known[family], tuple(members.split(",")))
+                    table, value, self.indexer.bind(known[family], tuple(listed.split(",")))
                 )
         return expanded
 
     def _pick(self, value: Any, head: Head, members: Members) -> Any:
         """One member's value, from lists in the order of the groups or tables by member."""
-        if isinstance(value, Mapping) and "value" in value and "value" not in self.groups[head.groups[0]]:
+        if (
+            isinstance(value, Mapping)
+            and "value" in value
+            and "value" not in self.indexer.positions[head.groups[0]]
+        ):
             picked = self._pick(value["value"], head, members)
             return {
                 **{k: v for k, v in value.items() if k != "value"},
@@ -112,7 +157,7 @@ class _Expander:
             elif isinstance(value, Mapping) and (member in value or not _SETTINGS & set(value)):
                 if member not in value or len(value) != len(self.groups[group]):
                     for label in value:
-                        if label not in self.groups[group]:
+                        if label not in self.indexer.positions[group]:
                             raise InputError(
                                 f"{shown(label)} is not a member of '{group}'",
                                 suggest(str(label), self.groups[group]),

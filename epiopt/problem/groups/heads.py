@@ -1,6 +1,7 @@
 """The groups of a problem, and the keys such as `contact[age, age]` that index an entry by them."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -13,10 +14,14 @@ from epiopt.problem.parser import NAME
 
 Groups = Mapping[str, list[str]]
 Members = tuple[str, ...]
+# The tables whose entries declare a name, and all those whose keys may be indexed.
+NAMED = ("parameters", "states", "controls", "definitions", "flows", "campaigns", "outcomes")
+INDEXED = (*NAMED, "derivatives", "paths", "constraints")
 
 
 def read_groups(document: Mapping[str, Any]) -> Groups:
     groups: dict[str, list[str]] = {}
+    members = 0
     for name, value in fields.table(document.get("groups", {}), "groups").items():
         key = f"groups.{name}"
         if not re.fullmatch(NAME, name):
@@ -27,9 +32,13 @@ def read_groups(document: Mapping[str, Any]) -> Groups:
             value = list(
                 range(first, fields.count(span["last"], f"{key}.last", first, first + limits.STATES) + 1)
             )
-        groups[name] = [member_label(member, key) for member in fields.items(value, key)]
+        members += len(fields.items(value, key))
+        if members > limits.ENTRIES:
+            cause = f"the groups have more than the limit of {limits.ENTRIES:,} members"
+            raise InputError(cause, "Use fewer or smaller groups.", key)
+        groups[name] = [member_label(member, key) for member in value]
         if len(set(groups[name])) < len(groups[name]):
-            twice = next(member for member in groups[name] if groups[name].count(member) > 1)
+            twice = Counter(groups[name]).most_common(1)[0][0]
             raise InputError(f"lists {shown(twice)} twice", "Name each member once.", key)
     return groups
 
@@ -66,6 +75,20 @@ class Head:
 
     def size(self, groups: Groups) -> int:
         return prod(len(groups[group]) for group in self.groups)
+
+
+def check_sizes(document: Mapping[str, Any], groups: Groups) -> None:
+    """Refuse too many states or entries before any is read or expanded."""
+    entries = 0
+    for table in INDEXED:
+        heads = [read_head(key, groups) for key in fields.table(document.get(table, {}), table)]
+        count = sum(head.size(groups) for head in heads if head)
+        entries += count
+        if table == "states" and count > limits.STATES:
+            raise InputError(f"has more than the limit of {limits.STATES:,} states", "Merge some.", table)
+        if entries > limits.ENTRIES:
+            cause = f"takes the problem over the limit of {limits.ENTRIES:,} entries"
+            raise InputError(cause, "Use fewer entries or smaller groups.", table)
 
 
 def split_key(key: str) -> tuple[str, list[str]]:

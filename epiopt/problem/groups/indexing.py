@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import product
+from math import prod
 
 from epiopt.problem import limits
 from epiopt.problem.errors import InputError, shown, suggest
@@ -52,6 +53,15 @@ class Indexer:
         return Call(
             expression.function, tuple(self.expand(argument, bound) for argument in expression.arguments)
         )
+
+    def size(self, expression: Expression) -> int:
+        """The number of terms that `expand` makes."""
+        if not isinstance(expression, Call) or expression.function in (SUBSCRIPT, "position"):
+            return 1
+        if expression.function == "sum":
+            repeats = prod(len(self.groups[group]) for _, group in self._loops(expression))
+            return 1 + repeats * self.size(expression.arguments[0])
+        return 1 + sum(map(self.size, expression.arguments))
 
     def reference(self, expression: Expression, bound: Bindings) -> str | None:
         """The member that a name stands for here, or None if a shift leads past the end of its group."""
@@ -117,7 +127,8 @@ class Indexer:
             )
         return self.positions[group][member]
 
-    def _sum(self, total: Call, bound: Bindings) -> Expression:
+    def _loops(self, total: Call) -> list[tuple[str, str]]:
+        """The variables of a sum, each with its group."""
         body, *ranges = total.arguments
         pairs = [r.arguments if isinstance(r, Call) and r.function == "in" else (r, r) for r in ranges]
         loops = [(written(variable), written(group)) for variable, group in pairs] or [
@@ -130,6 +141,10 @@ class Indexer:
         for _, group in loops:
             if group not in self.groups:
                 raise InputError(f"unknown group {shown(group)}", suggest(group, self.groups))
+        return loops
+
+    def _sum(self, total: Call, bound: Bindings) -> Expression:
+        body, loops = total.arguments[0], self._loops(total)
         terms = [
             self.expand(
                 body,

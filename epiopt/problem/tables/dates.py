@@ -4,7 +4,7 @@ import re
 import unicodedata
 from calendar import monthrange
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 from epiopt.problem.errors import InputError
 
@@ -52,6 +52,16 @@ def date_readings(text: str) -> dict[str, datetime]:
         with suppress(ValueError, OverflowError):
             found[order] = datetime(century + int(year), int(month), int(day), hour, minute)
     return found
+
+
+def numbered_date(number: float) -> datetime | None:
+    """The date of a spreadsheet's day number from 1927 to 2118, or of digits such as 20250301."""
+    if 10_000 <= number <= 80_000:
+        return datetime(1899, 12, 30) + timedelta(days=number)
+    if 18_000_000 < number < 23_000_000 and number.is_integer():
+        with suppress(ValueError):
+            return datetime.strptime(f"{number:.0f}", "%Y%m%d")
+    return None
 
 
 def elapsed(origin: date, when: datetime, unit: str) -> float:

@@ -13,16 +13,18 @@ _NUMERAL = re.compile(
     r"_]*?)(?P<power>[eE][-+]?[0-9]+)?"
     rf" ?(?P<percent>%?){_CURRENCY}?"
 )
+_LONGEST = 400
 _TIDY = str.maketrans({"−": "-", "–": "-", "’": "'"})
 
 
 def readings(text: str) -> dict[str, float]:
     """The value of a text under each decimal mark that fits it."""
-    text = re.sub(r"^\((.*)\)$", r"-\1", unicodedata.normalize("NFKC", text[:200]).translate(_TIDY))
+    text = re.sub(r"^\((.*)\)$", r"-\1", unicodedata.normalize("NFKC", text[:_LONGEST]).translate(_TIDY))
     match = _NUMERAL.fullmatch(text)
+    if not match or len(text) >= _LONGEST:
+        return {}
     found = {}
-    for mark, group in (".,", ",.") if match else ():
-        assert match
+    for mark, group in ((".", ","), (",", ".")):
         whole, _, fraction = match["digits"].partition(mark)
         # Groups of two are the Indian way: 12,34,567.
         grouped = re.fullmatch(rf"[1-9][0-9]{{0,2}}(?:([{group}' _])(?:[0-9]{{2,3}}\1)*[0-9]{{3}})", whole)

@@ -1,19 +1,20 @@
 """A table with named columns, whose errors name the cell."""
 
 import itertools
-import math
-import re
-import unicodedata
+import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from datetime import date, datetime
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from epiopt.problem.errors import InputError, located, shown, suggest
-from epiopt.problem.tables.dates import date_readings, elapsed
-from epiopt.problem.tables.files import UNCALCULATED, Grid, Share, read_grids
+from epiopt.problem.tables.dates import date_readings, elapsed, numbered_date
+from epiopt.problem.tables.files import read_grids
+from epiopt.problem.tables.grid import UNCALCULATED, CellBudget, Grid, Share
+from epiopt.problem.tables.labels import folded, label, matcher
+from epiopt.problem.tables.margins import adds_up, is_units, total_label
 from epiopt.problem.tables.numerals import customary_mark, decimal_marks, read_numeral, readings
 
 TIME_HEADERS = ("time", "t", "date", "year", "month", "week", "day", "from", "start")
@@ -22,33 +23,13 @@ _HEADER_SEARCH = 40
 _YEARS = (1800, 2300)
 
 
-@lru_cache(maxsize=100_000, typed=True)
-def folded(name: Any) -> str:
-    """A header or label without what people vary freely: case, spacing, accents and a unit in brackets."""
-    text = unicodedata.normalize("NFKD", re.sub(r"\s+\[.*\]$|\s*\(.*\)$", "", label(name))).casefold()
-    # A dash between digits is part of an age band: 1-4 is not 14.
-    return re.sub(r"[\s_%\u0300-\u036f]|(?<![0-9])-|-(?![0-9])", "", re.sub(r"\s*[-–]\s*", "-", text))
-
-
-def label(cell: Any) -> str:
-    return "" if cell is None else f"{cell:.15g}" if isinstance(cell, float) else str(cell)
-
-
-def matching(text: Any, names: Collection[str]) -> str | None:
-    """The name that a header or label stands for."""
-    if label(text) in names:
-        return label(text)
-    close = [name for name in names if folded(name) == folded(text)]
-    exact = [name for name in close if name.casefold() == label(text).casefold()]
-    return next((found[0] for found in (exact, close) if len(found) == 1), None)
-
-
 def read_sheet(path: Path, expected: Iterable[str], sheet: str | None = None) -> "Sheet":
     """The table in a file. Its header is the row that holds most of the expected names."""
     grids, wanted = read_grids(path), {folded(name) for name in expected}
     if sheet is not None and grids and grids[0].sheet:
         names = [grid.sheet for grid in grids]
-        grids = [grid for grid in grids if grid.sheet == matching(sheet, names)]
+        chosen = matcher(names)(sheet)
+        grids = [grid for grid in grids if grid.sheet == chosen]
         if not grids:
             raise InputError(f"has no sheet {shown(sheet)}", suggest(sheet, names), source=str(path))
     options = [
@@ -59,7 +40,10 @@ def read_sheet(path: Path, expected: Iterable[str], sheet: str | None = None) ->
     if not options:
         raise InputError("is empty", "Give a header row and at least one row of values.", source=str(path))
     *_, index, grid = max(options, key=lambda option: option[:4])
-    return Sheet(str(path), grid, -index)
+    if grid.open_quote:
+        hint = "Close it, or remove it."
+        raise InputError("has a quote that is never closed", hint, f"row {grid.open_quote}", str(path))
+    return Sheet(str(path), grid, -index, wanted)
 
 
 def _likeness(row: list[Any], wanted: set[str]) -> int:
@@ -72,12 +56,19 @@ def _likeness(row: list[Any], wanted: set[str]) -> int:
 
 
 class Sheet:
-    def __init__(self, source: str, grid: Grid, header_index: int) -> None:
+    def __init__(self, source: str, grid: Grid, header_index: int, names: Collection[str] = ()) -> None:
+        """`names` are folded labels that stand for data, even if one of them is 'total'."""
         self.source, self.grid = source, grid
         self._marks: dict[int, str | None] = {}
         self.header_row, header = grid.rows[header_index]
         self.header = [label(cell) for cell in header]
         body = [(number, row) for number, row in grid.rows[header_index + 1 :] if row != header]
+        if body and len(body[0][1]) <= len(header) and is_units(body[0][1]):
+            for column, unit in enumerate(body.pop(0)[1]):
+                self.header[column] += (
+                    f" {unit}" if unit not in (None, *_GAPS) and self.header[column] else ""
+                )
+        CellBudget(source).spend(len(header) * len(body))
         self.row_numbers = [number for number, _ in body]
         self.rows = [row + [None] * (len(header) - len(row)) for _, row in body]
         if not body:
@@ -88,6 +79,19 @@ class Sheet:
             if len(row) > len(header):
                 hint = "Name its column or remove it; a number with a comma in it needs quotes."
                 raise self.error(index, len(row) - 1, f"{shown(row[-1])} stands beyond the last header", hint)
+        self._drop_total(names)
+
+    def _drop_total(self, names: Collection[str]) -> None:
+        """A total above or below the data would otherwise pass for one more district or year."""
+        for row in (len(self) - 1, 0) if len(self) > 1 else ():
+            column = total_label(self.rows[row])
+            if column is None or folded(self.rows[row][column]) in names:
+                continue
+            if not adds_up(self.rows[row], self.rows[:row] + self.rows[row + 1 :]):
+                cause = f"{shown(self.rows[row][column])} is not the sum of the other rows"
+                raise self.error(row, column, cause, "Remove the row, or rename it if it is data.")
+            del self.rows[row], self.row_numbers[row]
+            return
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -113,10 +117,10 @@ class Sheet:
 
     def columns(self, names: Collection[str]) -> dict[str, int]:
         """The column of each of these names that the table has."""
-        names = dict.fromkeys(names)
+        match = matcher(names)
         found: dict[str, int] = {}
         for column, heading in enumerate(self.header):
-            name = matching(heading, names) if heading else None
+            name = match(heading) if heading else None
             if name in found:
                 raise self.error(
                     None, column, f"{shown(heading)} is a second column for '{name}'", "Keep one."
@@ -138,10 +142,10 @@ class Sheet:
 
     def others(self, used: Collection[int]) -> Iterator[int]:
         """The other columns that hold numbers, and so cannot be mere notes or row labels."""
-        for column, heading in enumerate(self.header):
-            cells = [row[column] for row in self.rows if row[column] is not None]
-            numeric = any(isinstance(cell, int | float) or readings(str(cell)) for cell in cells)
-            if column not in used and numeric and (column or heading not in ("", "Unnamed: 0")):
+        passed = {*used, 0} if self.header[0] in ("", "#", "Unnamed: 0") else set(used)
+        for column in range(len(self.header)):
+            cells = (row[column] for row in self.rows)
+            if column not in passed and any(isinstance(c, int | float) or readings(label(c)) for c in cells):
                 yield column
 
     def labels(self, column: int) -> list[str]:
@@ -153,6 +157,14 @@ class Sheet:
             if value is None:
                 raise self.error(row, column, "has no value", "Give a number.")
         return [value for value in values if value is not None]
+
+    def counts(self, column: int) -> list[float]:
+        """Numbers that should be whole, so that 1,200 can only be twelve hundred."""
+        options = [readings(text) for text in self.labels(column)]
+        marks = [m for m in ".," if all(m in found and found[m].is_integer() for found in options)]
+        if len(marks) == 1:
+            self._marks[column] = marks[0]
+        return self.numbers(column)
 
     def numbers_with_gaps(self, column: int, rows: Sequence[int] | None = None) -> list[float | None]:
         if column not in self._marks:
@@ -181,7 +193,7 @@ class Sheet:
         if cell == UNCALCULATED:
             raise self.error(row, column, f"is {cell}", "Open the file in a spreadsheet program and save it.")
         in_percent = "%" in self.header[column] and not isinstance(cell, Share) and "%" not in str(cell)
-        if isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) < math.inf:
+        if isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) <= sys.float_info.max:
             return float(cell) / (100 if in_percent else 1)
         try:
             return read_numeral(f"{cell}{'%' * in_percent}", mark)
@@ -192,7 +204,7 @@ class Sheet:
         self, column: int, start: float, end: float, unit: str, calendar: date | None, first_is_start: bool
     ) -> list[float]:
         """A column of numbers, calendar years or dates, on the problem's time axis."""
-        moments = self._dates(column)
+        moments = self._dates(column) or self._numbered_dates(column, end)
         in_years = unit.strip().lower() in ("year", "years") or (
             not unit and folded(self.header[column]) == "year"
         )
@@ -223,6 +235,13 @@ class Sheet:
                 for when, extra in zip(moments, extras, strict=True)
             ]
         return [start + time - (0 if calendar else min(times)) for time in times]
+
+    def _numbered_dates(self, column: int, end: float) -> list[datetime] | None:
+        """Dates that lost their format: under the header 'date', and too late to be plain times."""
+        if folded(self.header[column]) != "date":
+            return None
+        moments = [numbered_date(value) if value > end else None for value in self.numbers(column)]
+        return [moment for moment in moments if moment] if all(moments) else None
 
     def _dates(self, column: int) -> list[datetime] | None:
         cells = [row[column] for row in self.rows]

@@ -19,7 +19,7 @@ from epiopt.problem.model import Problem
 from epiopt.problem.parser import parse
 from epiopt.problem.reading import revised
 from epiopt.problem.study_tables import FitSettings
-from epiopt.problem.tables.files import Grid
+from epiopt.problem.tables.grid import Grid
 from epiopt.problem.tables.sheet import TIME_HEADERS, Sheet, read_sheet
 from epiopt.results.record import plain
 
