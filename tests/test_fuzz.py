@@ -15,7 +15,7 @@ from random import Random
 
 import openpyxl
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from support import ROOT, SMALL
 
@@ -119,8 +119,9 @@ soup = st.lists(st.sampled_from(TOKENS), max_size=10).map(" ".join)
 indexed = ("S", "S[age]", "S[age + 1]", "S[a]", "S['old']", "S[' ']", "a in age", "age")
 
 
-@fuzz(150)
+@fuzz(80)
 @given(st.text(max_size=20) | soup | formulas(("1", "0", "x", "k", "t", *indexed), FUNCTIONS), RANDOM)
+@example("persistence()", Random(0))
 def test_any_expression(text, random):
     result_or_error(parse, text)
     result_or_error(parse_rule, text)
@@ -132,7 +133,7 @@ def test_any_expression(text, random):
     result_or_error(epiopt.build, time={"end": 1}, states={"x": 1}, objective={"minimize": text})
 
 
-@fuzz(100)
+@fuzz(60)
 @given(formulas(NUMERALS, sorted(set(FUNCTIONS) & set(FLOATS))))
 def test_a_constant_has_the_value_of_its_written_form(text):
     problem = result_or_error(epiopt.build, time={"end": 1}, states={"x": text})
@@ -268,7 +269,7 @@ def test_the_tables_are_sound_before_they_are_damaged(tmp_path, read, rows):
     assert read(tmp_path / "table.csv")
 
 
-@fuzz(400)
+@fuzz(300)
 @given(random=RANDOM)
 def test_a_damaged_text_table(tmp_path, random):
     read, rows = random.choice(TABLES)

@@ -100,7 +100,8 @@ def _population(shares: Mapping[str, float]) -> np.ndarray:
             f"the shares sum to {sum(values):g}, above 1",
             "The classes do not overlap: count each person once.",
         )
-    if not sum(values[-2:]):
+    # A smaller share would make the cost per case overflow.
+    if sum(values[-2:]) < 1e-100:
         raise InputError("there are no active cases, since C and B are both 0", "A cost per case needs some.")
     return np.array([max(1 - sum(values), 0), *values])
 

@@ -65,10 +65,11 @@ class Indexer:
 
     def reference(self, expression: Expression, bound: Bindings) -> str | None:
         """The member that a name stands for here, or None if a shift leads past the end of its group."""
-        subject, *indices = expression.arguments if isinstance(expression, Call) else (expression,)
-        if not isinstance(subject, Name) or (
-            isinstance(expression, Call) and expression.function != SUBSCRIPT
-        ):
+        parts: tuple[Expression, ...] = (expression,)
+        if isinstance(expression, Call) and expression.function == SUBSCRIPT:
+            parts = expression.arguments
+        subject, *indices = parts
+        if not isinstance(subject, Name):
             raise InputError(f"{shown(written(expression))} is not a state", "Give a state's name.")
         head = self.heads.get(subject.name)
         if head is None and indices:
