@@ -35,6 +35,7 @@ MISTAKES = [
     ),
     ("I = 10", "I = -10", "states.I", "cannot start at -10", "0 or more"),
     ("end = 4", "end = 0", "time.end", "not after the start", "later"),
+    ("end = 4", "end = 1e-320", "time.end", "too close to the start", "smaller unit"),
     ("format = 1", "format = 2", "format", "not known", "upgrade"),
     ('minimize = "cases"', 'minimize = "I"', "objective.minimize", "must be a total", "integral(I)"),
     ('"doses <= stock"', '"doses < stock"', "constraints.stock", "strict", "'<='"),

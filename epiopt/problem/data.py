@@ -20,9 +20,7 @@ from epiopt.problem.groups.heads import (
 )
 from epiopt.problem.model import Problem
 from epiopt.problem.tables.labels import matcher
-from epiopt.problem.tables.sheet import TIME_HEADERS, Sheet, read_sheet
-
-_NAME_HEADERS = ("name", "parameter", "parameters")
+from epiopt.problem.tables.sheet import NAME_HEADERS, TIME_HEADERS, Sheet, read_sheet
 
 
 def inline_tables(document: dict[str, Any], folder: Path) -> None:
@@ -91,9 +89,9 @@ def _from_file(
                 sheet, head, groups, column, series, least if isinstance(least, int | float) else -math.inf
             ),
         }
-    sheet = _open(entry, key, folder, [column, "value", *TIME_HEADERS, *_NAME_HEADERS])
-    if sheet.columns(_NAME_HEADERS):
-        labels = sheet.labels(sheet.column(*_NAME_HEADERS))
+    sheet = _open(entry, key, folder, [column, "value", *TIME_HEADERS, *NAME_HEADERS])
+    if sheet.columns(NAME_HEADERS):
+        labels = sheet.labels(sheet.column(*NAME_HEADERS))
         match = matcher([column])
         rows = [row for row, label in enumerate(labels) if match(label)]
         rows = [row for row in rows if labels[row] == column] or rows
@@ -126,7 +124,7 @@ def _series(
 def read_parameters(path: Path, problem: Problem) -> dict[str, Any]:
     """Overrides from a table: rows of name and value, or columns that are series, or one row of values."""
     names = [*problem.parameters, *problem.series, *problem.states]
-    sheet = read_sheet(path, [*names, "value", *TIME_HEADERS, *_NAME_HEADERS])
+    sheet = read_sheet(path, [*names, "value", *TIME_HEADERS, *NAME_HEADERS])
     match = matcher(names)
 
     def known(text: str, row: int | None, column: int, seen: Mapping[str, Any]) -> str:
@@ -140,8 +138,8 @@ def read_parameters(path: Path, problem: Problem) -> dict[str, Any]:
         return name
 
     found: dict[str, Any] = {}
-    if sheet.columns(_NAME_HEADERS) or not sheet.columns(names):
-        column = sheet.column(*_NAME_HEADERS)
+    if sheet.columns(NAME_HEADERS) or not sheet.columns(names):
+        column = sheet.column(*NAME_HEADERS)
         labels = sheet.labels(column)
         for row, value in enumerate(sheet.numbers(sheet.column("value"))):
             found[known(labels[row], row, column, found)] = value

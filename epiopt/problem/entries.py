@@ -42,6 +42,8 @@ def read_time(value: Any, scope: Scope) -> Time:
     end = _range(entry["end"], "time.end", scope)
     if end.lower < start or end.upper - start <= 1e-9 * abs(start) or math.isinf(end.upper - start):
         raise InputError(f"is not after the start, {start:g}", "Give a later end.", "time.end")
+    if end.upper - start < 1e-100:
+        raise InputError("is too close to the start", "Use a smaller unit of time.", "time.end")
     initial = fields.choice(entry.get("initial", "given"), "time.initial", ("given", "equilibrium"), "start")
     step, settled = None, initial == "equilibrium"
     if "step" in entry:

@@ -64,10 +64,16 @@ def numbered_date(number: float) -> datetime | None:
     return None
 
 
+def unit_of(text: str) -> str | None:
+    """The unit of time that a text such as 'Months' or 'time (days)' names."""
+    words = (word.removesuffix("s") for word in re.findall("[a-z]+", text.lower()))
+    return next((word for word in words if word in _DAYS or word in _CALENDAR_MONTHS), None)
+
+
 def elapsed(origin: date, when: datetime, unit: str) -> float:
     """The time from one date to another. Months and years are those of the calendar."""
     start = origin if isinstance(origin, datetime) else datetime(origin.year, origin.month, origin.day)
-    name = unit.strip().lower().removesuffix("s")
+    name = unicodedata.normalize("NFKC", unit).strip(" .").lower().removesuffix("s")
     if name in _DAYS:
         return (when - start).total_seconds() / 86400 / _DAYS[name]
     if name not in _CALENDAR_MONTHS:

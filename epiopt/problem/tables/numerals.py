@@ -19,6 +19,9 @@ _TIDY = str.maketrans({"−": "-", "–": "-", "’": "'"})
 
 def readings(text: str) -> dict[str, float]:
     """The value of a text under each decimal mark that fits it."""
+    # Normalising would turn a power or a footnote's mark into one more digit: 10² into 102.
+    if any(sign.isdigit() and not sign.isdecimal() for sign in text[:_LONGEST]):
+        return {}
     text = re.sub(r"^\((.*)\)$", r"-\1", unicodedata.normalize("NFKC", text[:_LONGEST]).translate(_TIDY))
     match = _NUMERAL.fullmatch(text)
     if not match or len(text) >= _LONGEST:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from epiopt.problem.errors import InputError, located, shown, suggest
-from epiopt.problem.tables.dates import date_readings, elapsed, numbered_date
+from epiopt.problem.tables.dates import date_readings, elapsed, numbered_date, unit_of
 from epiopt.problem.tables.files import read_grids
 from epiopt.problem.tables.grid import UNCALCULATED, CellBudget, Grid, Share
 from epiopt.problem.tables.labels import folded, label, matcher
@@ -18,6 +18,7 @@ from epiopt.problem.tables.margins import adds_up, is_units, total_label
 from epiopt.problem.tables.numerals import customary_mark, decimal_marks, read_numeral, readings
 
 TIME_HEADERS = ("time", "t", "date", "year", "month", "week", "day", "from", "start")
+NAME_HEADERS = ("name", "parameter", "parameters")
 _GAPS = ("na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", ".", "?")
 _HEADER_SEARCH = 40
 _YEARS = (1800, 2300)
@@ -186,13 +187,25 @@ class Sheet:
             else customary_mark(texts, self.grid.delimiter)
         )
 
+    def _in_percent(self, row: int, column: int) -> bool:
+        """A column's header may say so or, in a list of names and values, the row's name or unit."""
+        if folded(self.header[column]) == "value":
+            notes = (label(self.rows[row][other]) for other in self._naming_columns)
+            if any(note == "%" or note.endswith(("(%)", "[%]", " %")) for note in notes):
+                return True
+        return "%" in self.header[column]
+
+    @cached_property
+    def _naming_columns(self) -> list[int]:
+        return [k for k, text in enumerate(self.header) if folded(text) in (*NAME_HEADERS, "unit", "units")]
+
     def _number(self, row: int, column: int, mark: str | None) -> float | None:
         cell = self.rows[row][column]
         if cell is None or (isinstance(cell, str) and cell.casefold() in _GAPS):
             return None
         if cell == UNCALCULATED:
             raise self.error(row, column, f"is {cell}", "Open the file in a spreadsheet program and save it.")
-        in_percent = "%" in self.header[column] and not isinstance(cell, Share) and "%" not in str(cell)
+        in_percent = self._in_percent(row, column) and not isinstance(cell, Share) and "%" not in str(cell)
         if isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) <= sys.float_info.max:
             return float(cell) / (100 if in_percent else 1)
         try:
@@ -213,6 +226,7 @@ class Sheet:
             values = self.numbers(column)
             years = _YEARS[0] <= min(values) and max(values) <= _YEARS[1] and min(values) > end
             if not (years and (in_years or folded(self.header[column]) == "year")):
+                self._require_unit(column, unit)
                 return values
             moments, extras = (
                 [datetime(int(value), 1, 1) for value in values],
@@ -235,6 +249,12 @@ class Sheet:
                 for when, extra in zip(moments, extras, strict=True)
             ]
         return [start + time - (0 if calendar else min(times)) for time in times]
+
+    def _require_unit(self, column: int, unit: str) -> None:
+        given, wanted = unit_of(self.header[column]), unit_of(unit)
+        if given and wanted and given != wanted:
+            cause = f"counts time in {given}s, but the problem counts it in {wanted}s"
+            raise self.error(None, column, cause, f"Give {wanted}s or dates, and change the header.")
 
     def _numbered_dates(self, column: int, end: float) -> list[datetime] | None:
         """Dates that lost their format: under the header 'date', and too late to be plain times."""
