@@ -1,6 +1,6 @@
 """Solves random problems, and judges each verdict without epiopt.
 
-    python benchmarks/soundness.py [COUNT [FIRST]]
+python benchmarks/soundness.py [COUNT [FIRST]]
 """
 
 import sys

@@ -217,3 +217,11 @@ def test_bad_requests(cli, words, message):
     outcome = cli("analyse", "schistosomiasis", *words.split())
     assert outcome.status == 2
     assert message in outcome.err
+
+
+@pytest.mark.parametrize("v", [0, 1, 1.5])
+def test_r0_on_both_sides_of_the_critical_level(v):
+    found = epiopt.analyse("measles-brazil", controls={"v": v})
+    at_zero = 0.621 * 0.1748 / (0.09 + 0.0135)
+    assert found.r0 == pytest.approx(at_zero / (0.0135 + v))
+    assert found.critical_levels["v"] == pytest.approx(at_zero - 0.0135)

@@ -24,7 +24,9 @@ def test_every_termination_condition_of_pyomo_is_mapped():
     assert set(highs.ENDINGS) == set(TerminationCondition)
 
 
-@pytest.mark.parametrize("options", [ipopt._ALWAYS, ipopt.BRIEF, ipopt._NEAR, ipopt._WARM])
+@pytest.mark.parametrize(
+    "options", [ipopt._ALWAYS, ipopt._BOLD, ipopt.DENSE_COLUMNS, ipopt._NEAR, ipopt._WARM]
+)
 def test_ipopt_knows_every_option_that_is_set(options):
     x = casadi.SX.sym("x")
     quiet = {"ipopt": {**ipopt._ALWAYS, **options}, "print_time": False}

@@ -7,6 +7,8 @@ import pytest
 from support import HERE, one_state, optimum
 
 import epiopt
+from epiopt.dynamics.system import System
+from epiopt.solving.probing import control_spans
 
 INF = math.inf
 
@@ -313,3 +315,39 @@ def test_an_unreachable_target_is_infeasible(name, rates, reachable):
     )
     assert solution.status == "infeasible"
     assert solution.conflicts[0].reachable == pytest.approx(reachable, rel=1e-4)
+
+
+@pytest.mark.parametrize("most", [1, math.inf])
+def test_a_control_that_acts_through_a_small_state_which_starts_empty(most):
+    # With w = 1e-3·t, the best u is t/2, and the total is 1 + 1/2 − 1/12.
+    problem = epiopt.build(
+        time={"end": 1},
+        states={"people": 1e12, "w": 0, "x": 1},
+        controls={"u": {"min": 0, "max": most}},
+        derivatives={"people": 0, "w": 1e-3, "x": "1000 * (1 - u) * w"},
+        objective={"minimize": "final(x) + integral(u^2)"},
+    )
+    assert optimum(problem).objective == pytest.approx(1.5 - 1 / 12, rel=1e-4)
+    assert 0.1 < control_spans(System(problem))[1][0] < 10
+
+
+@pytest.mark.parametrize("most", [2, math.inf])
+def test_a_control_that_fills_a_nearly_empty_compartment(most):
+    # The slope of exp(−u) + u/e is zero at u = 1.
+    problem = epiopt.build(
+        time={"end": 1},
+        states={"S": 1e12, "V": 1},
+        controls={"u": {"min": 0, "max": most, "constant": True}},
+        flows={"vaccination": {"from": "S", "to": "V", "rate": "u"}},
+        objective={"minimize": "final(S) / 1e12 + integral(u) / exp(1)"},
+    )
+    assert optimum(problem).objective == pytest.approx(2 / math.e, rel=1e-6)
+    assert 0.1 < control_spans(System(problem))[1][0] < 10
+
+
+def test_a_peak_that_is_only_reported_does_not_trouble_the_solver():
+    problem = one_state("u - x", "integral((u - 0.5)^2) + 1", outcomes={"top": "peak(x)"})
+    solution = optimum(problem)
+    assert solution.outcomes["top"] == pytest.approx((1 - 1 / math.e) / 2, rel=1e-4)
+    assert {attempt.ending for attempt in solution.solver.attempts} == {"converged"}
+    assert epiopt.to_pyomo(problem).model.outcome["top"]() == pytest.approx((1 - 1 / math.e) / 2, rel=1e-3)

@@ -119,7 +119,8 @@ def test_strategies_savings_and_willingness_to_pay(small):
     )
     frontier = epiopt.frontier(problem, points=6, willingness_to_pay=1.5, workers=HERE)
     strategies = {strategy.name: strategy for strategy in frontier.strategies}
-    assert (strategies["late"].dominance, frontier.released) == ("dominated", ["stock"])
+    # By hand, a mix of the baseline and "half" that takes late's 537 doses has 277 cases, not 404.
+    assert (strategies["late"].dominance, frontier.released) == ("extended", ["stock"])
     doses, cases = small_by_hand([0.1] * 4)
     same_doses, same_cases = (
         optimize.brentq(lambda c, k=k: small_by_hand([c, 0, 0, 0])[k] - (doses, cases)[k], 0, 1)

@@ -115,7 +115,7 @@ def test_a_contact_matrix_with_ageing_and_travel_over_two_groups():
             "all": "final(sum(x))",
         },
     )
-    by_age = [*np.array(CONTACTS), [-0.2, 0], [0.2, 0]]
+    by_age = np.add(CONTACTS, [[-0.2, 0], [0.2, 0]])
     expected = expm(
         2 * (np.kron(by_age, np.eye(2)) + np.kron(np.eye(2), np.transpose(travel) - np.diag([0.3, 0.1])))
     )[:, 0]

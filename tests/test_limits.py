@@ -152,6 +152,12 @@ CASES = {
         lambda: f"{SMALL}[uncertainty.samples]\nbeta = {[1] * (limits.SAMPLES + 1)}",
         "limit of 100,000 samples",
     ),
+    "a huge result": (
+        "RESULT_BYTES",
+        PLAN.replace("FILE", "FILE.json"),
+        lambda: b" " * (limits.RESULT_BYTES + 1),
+        "100",
+    ),
     "short periods": ("PERIODS", CHECK, small("every = 1", "every = 1e-12"), "every: 1e-12 makes 4e+12"),
     "a long series": ("PERIODS", CHECK, beta(f"{{ times = [{MANY}], values = [1] }}"), "10,000 times"),
     "short steps": ("EULER_STEPS", CHECK, small("end = 4", "end = 4\nstep = 1e-9"), "limit of 1,000,000"),
@@ -165,7 +171,9 @@ def outcomes(tmp_path_factory):
     (folder / "small.toml").write_text(SMALL, encoding="utf-8")
     for number, (_, command, make, _) in enumerate(CASES.values()):
         content = make()
-        (folder / f"case{number}").write_bytes(content.encode() if isinstance(content, str) else content)
+        (folder / f"case{number}{'.json' * ('.json' in command)}").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
         commands.append(command.replace("FILE", f"case{number}").split())
     done = subprocess.run(
         [sys.executable, "-c", DRIVER], input=json.dumps(commands), cwd=folder, capture_output=True, text=True

@@ -138,7 +138,7 @@ def test_a_time_limit_returns_the_best_checked_plan(cli):
 def test_ctrl_c_returns_the_best_checked_plan_and_spares_earlier_output(cli, tmp_path, monkeypatch):
     cli("solve", "sir-lockdown", "--out", "out")
     before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
-    solve = epiopt.solve
+    solve, handler = epiopt.solve, signal.getsignal(signal.SIGINT)
 
     def interrupted(problem, **settings):
         steps = iter(range(100))
@@ -153,7 +153,7 @@ def test_ctrl_c_returns_the_best_checked_plan_and_spares_earlier_output(cli, tmp
     assert result["objective"] == pytest.approx(0.5949, rel=1e-3)
     assert {path: path.read_bytes() for path in before} == before
     assert json.loads((tmp_path / "out" / "interrupted" / "result.json").read_text())["status"] == "feasible"
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_an_interruption_while_writing_leaves_earlier_output_whole(cli, small, tmp_path, monkeypatch):

@@ -184,17 +184,17 @@ def test_a_pyomo_model_can_be_extended_and_solved(small):
     )
 
 
+def test_compare_lists_every_recipe_even_with_no_time(small):
+    assert [run.recipe for run in epiopt.compare(small, time_limit=0.01).runs] == RECIPES
+
+
 def test_compare_on_typhoid(cli, tmp_path):
-    outcome = cli("compare", "typhoid-campaigns", "--json", "--out", "out")
+    agreeing = ["auto", "collocation", "euler", "multiple-shooting", "pyomo"]
+    flags = [word for name in (*agreeing, "linear") for word in ("--solver", name)]
+    outcome = cli("compare", "typhoid-campaigns", *flags, "--time-limit", 600, "--json", "--out", "out")
     runs = {run["recipe"]: run for run in outcome.json["runs"]}
-    assert (outcome.status, list(runs)) == (0, RECIPES)
-    assert (
-        sum(
-            run["objective"] is not None and abs(run["objective"] / 251.7 - 1) < 0.005
-            for run in runs.values()
-        )
-        >= 4
-    )
+    assert outcome.status == 0
+    assert [runs[name]["objective"] for name in agreeing] == pytest.approx([251.7] * 5, rel=0.005)
     assert (runs["linear"]["ending"], runs["linear"]["status"]) == ("refused", "failed")
     assert "The plans, overlaid" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 

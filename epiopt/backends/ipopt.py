@@ -68,7 +68,8 @@ _NEAR = {
     "bound_mult_init_method": "mu-based",
     "mu_init": 1e-4,
 }
-BRIEF = {**_BOLD, "max_iter": 15}
+# Where every decision is a dense column, the pivots that MUMPS puts off pile up in one huge block.
+DENSE_COLUMNS = {"mumps_pivot_order": 0, "mumps_scaling": 77}
 _WARM = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-8,

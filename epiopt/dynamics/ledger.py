@@ -71,6 +71,7 @@ class Ledger:
         sharp = ca.substitute(totals, [self.widths], [ca.SX.zeros(self.widths.numel())])
         self.function = ca.Function("totals", [self.symbols, system.p], sharp)
         self.slope_places = [np.array(places, int) for places in sharp[-1].sparsity().get_triplet()]
+        self.only_reported = set(self.measures) - {self.measures[k] for k in self.slope_places[1]}
 
     def symbol(self, measure: Measure) -> ca.SX:
         if measure not in self._symbols:

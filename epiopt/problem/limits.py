@@ -1,6 +1,7 @@
 """Sizes beyond which input is refused. Each is well above real use."""
 
 FILE_BYTES = 5_000_000
+RESULT_BYTES = 100_000_000
 TABLE_BYTES = 20_000_000
 UNPACKED_WORKBOOK_BYTES = 50_000_000
 TABLE_CELLS = 1_000_000

@@ -67,10 +67,10 @@ def report_of(analysis: Analysis) -> Report:
 def _portrait(analysis: Analysis, portrait: Portrait) -> Chart:
     across, upward = portrait.axes
     own, *others = portrait.paths
-    layers = [Layer("line", *path, "from other starts", "#c3cad1") for path in others]
+    layers = [Layer("line", x, y, "from other starts", "#c3cad1") for x, y in others]
     layers += [
         Layer("points", [p[0][0] for p in others], [p[1][0] for p in others], "where they start", "#c3cad1"),
-        Layer("line", *own, "from the file's start", PLAN),
+        Layer("line", own[0], own[1], "from the file's start", PLAN),
     ]
     for stability, colour, hollow in (
         ("stable", INK, False),

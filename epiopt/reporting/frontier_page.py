@@ -41,7 +41,7 @@ def report_of(frontier: Frontier) -> Report:
         Chart(
             "Cost of averting one more (ICER)",
             frontier.cost,
-            [Layer("line", *zip(*ratios[:-1], strict=True))],
+            [Layer("line", [cost for cost, _ in ratios[:-1]], [icer for _, icer in ratios[:-1]])],
         )
         if len(ratios) > 2
         else None

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -73,6 +74,14 @@ def compared(
     return Chart(title, time_label(replay.system.problem), [*layers, *extra])
 
 
+def _followed(expression: Expression, replay: Replay) -> Array:
+    return np.asarray(replay.follow([expression])[0])
+
+
+def _summed(rows: list[int], replay: Replay) -> Array:
+    return np.asarray(replay.trajectory.x[rows].sum(axis=0))
+
+
 def subjects(problem: Problem, total: Expression) -> list[Expression]:
     """What a total counts: the expressions inside its integrals, peaks and final values."""
     found, pending, seen = [], [total], set()
@@ -104,14 +113,7 @@ def burden_charts(replay: Replay, baseline: Replay | None) -> list[Chart]:
     )
     for title, subject in shown.items():
         if not set(names_in(subject)) <= {*problem.controls, *problem.values}:
-            charts.append(
-                compared(
-                    titled(problem, title),
-                    replay,
-                    baseline,
-                    lambda one, e=subject: one.follow([e])[0],
-                )
-            )  # type: ignore[misc]
+            charts.append(compared(titled(problem, title), replay, baseline, partial(_followed, subject)))
     for name, rule in [
         (name, rule)
         for name, rule in problem.constraints.items()
@@ -121,10 +123,8 @@ def burden_charts(replay: Replay, baseline: Replay | None) -> list[Chart]:
         bound = np.where(replay.trajectory.within(opens, closes), replay.follow([rule.right])[0], np.nan)
         limit = Layer("line", replay.trajectory.t, bound, "limit", LIMIT, dashed=True)
         charts.append(
-            compared(
-                f"{name}: {rule.text}", replay, baseline, lambda one, e=rule.left: one.follow([e])[0], limit
-            )
-        )  # type: ignore[misc]
+            compared(f"{name}: {rule.text}", replay, baseline, partial(_followed, rule.left), limit)
+        )
     return charts
 
 
@@ -136,11 +136,8 @@ def state_charts(replay: Replay, baseline: Replay | None) -> list[Chart]:
         families.setdefault(family_of(name), []).append(index)
     return [
         compared(
-            titled(problem, name) + ", all groups" * (len(rows) > 1),
-            replay,
-            baseline,
-            lambda one, r=rows: one.trajectory.x[r].sum(axis=0),
-        )  # type: ignore[misc]
+            titled(problem, name) + ", all groups" * (len(rows) > 1), replay, baseline, partial(_summed, rows)
+        )
         for name, rows in list(families.items())[:MOST_CHARTS]
     ]
 
@@ -148,9 +145,8 @@ def state_charts(replay: Replay, baseline: Replay | None) -> list[Chart]:
 def period_edges(problem: Problem, end: float) -> Array:
     """The periods in which the plan is made or, failing those, round ones."""
     time = problem.time
-    lengths = [
-        entry.every for entry in (*problem.controls.values(), *problem.constraints.values()) if entry.every
-    ]  # type: ignore[attr-defined]
+    lengths = [control.every for control in problem.controls.values() if control.every]
+    lengths += [rule.every for rule in problem.constraints.values() if rule.every]
     usable = [every for every in lengths if 2 <= (end - time.start) / every <= 60]
     every = min(usable) if usable else np.diff(ticks(0, end - time.start, 20)[0][:2])[0]
     return np.array([*time.ticks(every, end=end), end])

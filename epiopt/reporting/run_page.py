@@ -1,5 +1,7 @@
 """The report of a simulation or a solution."""
 
+from typing import Any
+
 import numpy as np
 
 from epiopt.dynamics.replay import PATH_TOLERANCE, TOTAL_TOLERANCE
@@ -94,7 +96,7 @@ def key_figures(run: Run) -> list[tuple[str, str, str]]:
 
 
 def _worth(run: Run) -> str:
-    sentences = []
+    sentences: list[str] = []
     for name, result in run.constraints.items():
         if result.shadow_price and "==" not in result.rule and len(sentences) < 4:
             step = 10.0 ** np.floor(np.log10(max(_limit_size(run, name), 1e-300)) - 2)
@@ -141,7 +143,7 @@ def _checks(run: Run) -> list[Section]:
     if run.objective is None:
         return [attempts]
     allowed = f"{solver.tolerance:g}"
-    found = [
+    found: list[list[Any]] = [
         ["Optimiser and replay disagree on the objective by", check.objective_error, allowed],
         [
             "Worst breach of a constraint, between grid points too",

@@ -32,7 +32,7 @@ KINDS = {
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(read_text(path, 10 * limits.TABLE_BYTES))
+        content = json.loads(read_text(path, limits.RESULT_BYTES))
     except InputError:
         raise
     except (ValueError, RecursionError) as error:

@@ -216,7 +216,7 @@ class RobustPlan(Result):
             "plan for the stated values, fresh samples",
         ]
         note = (
-            "A plan always does better on the samples that it was made for. "
+            "A plan tends to do better on the samples that it was made for. "
             "More samples narrow the difference."
         )
         schedule = (

@@ -72,7 +72,7 @@ def solve_apart(search: Search, recipe: Recipe) -> None:
     )
     if None in answers and split.shared and search.clock.must_stop():
         answers = [
-            answer or {**start, "claimed": np.nan, "prices": {}, "size": (0, 0)}
+            answer or (start and {**start, "claimed": np.nan, "prices": {}, "size": (0, 0)})
             for answer, start in zip(answers, starts, strict=True)
         ]
     if None in answers:

@@ -53,7 +53,7 @@ def solve_directly(optimiser: Optimiser) -> None:
         # A first mesh can flatter a plan, so a runner-up gets its turn if the leader fell behind it.
         if leader and search.solved and search.sign * leader.replay.objective < iterate.merit:
             break
-        if candidate := complete(optimiser, _shortest(optimiser, iterate)):
+        if candidate := complete(optimiser, _shortest(optimiser, iterate, iterates)):
             search.candidates.append(candidate)
             leader = search.best()
     for iterate in iterates if not search.solved else ():
@@ -186,13 +186,15 @@ def _distinct(iterates: list[Iterate]) -> list[Iterate]:
     return kept
 
 
-def _shortest(optimiser: Optimiser, iterate: Iterate) -> Iterate:
+def _shortest(optimiser: Optimiser, iterate: Iterate, others: list[Iterate]) -> Iterate:
     """Where idle time costs nothing, the plan that ends first."""
-    old, end = iterate.transcript, iterate.transcript.mesh.dials[0]
+    end = iterate.transcript.mesh.dials[0]
     if end.lower == end.upper or optimiser.search.clock.must_stop():
         return iterate
+    equals = sorted((i for i in others if i.usable and _agree(iterate, i)), key=lambda i: i.guess.plan.end)
+    iterate, old = equals[0], equals[0].transcript
     mesh = old.decisions.turned_mesh(iterate.columns)
     transcript = optimiser.transcribe(mesh, old.scales, replace(old.adjustments, haste=HASTE))
     hasty = optimiser.from_guess(transcript, iterate.guess, "shortest equally good plan", near=True)
-    saved = (iterate.guess.plan.end - hasty.guess.plan.end) / transcript.decisions.span
+    saved = (equals[-1].guess.plan.end - hasty.guess.plan.end) / transcript.decisions.span
     return hasty if hasty.usable and saved > 3e-3 else iterate

@@ -1,5 +1,6 @@
 """A problem as a Pyomo model that the user can take away, extend and solve."""
 
+from dataclasses import replace
 from typing import Any
 
 from epiopt.backends.nl_file import ImportedModel
@@ -48,6 +49,12 @@ def to_pyomo(problem: ProblemLike) -> PyomoProgramme:
     else:
         transcript = first_transcript(optimiser, best_cell(search.system, lambda _: 0.0), search.probes)
         start = transcript.start_from(search.probes[0].guess)
+    if transcript.idle:
+        # The user may put any outcome into a goal or a rule of their own.
+        guess = transcript.guess_from(transcript.program.columns(start))
+        whole = replace(transcript.adjustments, all_totals=True)
+        transcript = optimiser.transcribe(transcript.mesh, transcript.scales, whole)
+        start = transcript.start_from(guess)
     mirror = PyomoModel(transcript)
     mirror.write(start)
     return PyomoProgramme(mirror)

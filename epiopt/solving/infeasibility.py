@@ -34,12 +34,12 @@ def nearest_plan(search: Search, run: Callable[[Search], None]) -> Replay | Infe
     if not proved or nearest.replay.objective < 1e-5:
         return replay
     involved = [name for name in problem.constraints if _strained(name, nearest, sizes[name], replay)]
-    conflicts = []
+    conflicts: list[Conflict] = []
     for name in involved:
         alone = nearest if len(involved) == 1 else None
         if alone is None and len(conflicts) < _MOST_MOVES:
             alone = _relax(search, [name], sizes, run, f"least move of '{name}'")[0]
-        moved = alone and _as_original(search, alone)
+        moved = _as_original(search, alone) if alone else None
         if moved and moved.feasible:
             return moved
         conflicts.append(_conflict(name, problem.constraints[name], moved))

@@ -88,7 +88,11 @@ class Iterate:
             in_use = off is not None and np.abs(values - off / forms.weights).max() > 1e-2
             target = np.where(pull[places] > 0, bounds.lower[places], bounds.upper[places])
             near = np.abs(values - target) < np.minimum(np.abs(pull[places]), 1e-4 if in_use else 1e-7)
-            variables[places] = np.where(near, target, values)
+            values = np.where(near, target, values)
+            # Where a level hardly matters, nothing pulls it the last speck of the way.
+            for bound in (bounds.lower[places], bounds.upper[places]) if off is not None else ():
+                values = np.where(np.abs(values - bound) < (1e-9 if in_use else 1e-11), bound, values)
+            variables[places] = values
         columns = self.raw_columns.copy()
         columns[self.program.variable_columns] = variables
         return columns
@@ -107,8 +111,12 @@ class Iterate:
 
     @property
     def merit(self) -> float:
-        """What was minimised, in the user's units."""
-        return self.point.objective * abs(self.transcript.objective_unit) if self.usable else np.inf
+        """What was minimised, in the user's units and without any tether."""
+        if not self.usable:
+            return np.inf
+        departures, prices = self.transcript.straying
+        tether = float(prices @ departures.at(self.raw_columns) ** 2)
+        return self.point.objective * abs(self.transcript.objective_unit) - tether
 
     @cached_property
     def prices(self) -> dict[str, list[float]]:

@@ -63,7 +63,7 @@ def solve_linearly(search: Search, recipe: Recipe) -> None:
         maps = _matched(linear.maps, iterate.replay, mesh.knots)
     if best and (candidate := best.candidate(recipe.name, "")):
         candidate.restricted = True
-        candidate.exports = lambda transcript=best.transcript: exported(transcript)  # type: ignore[misc]
+        candidate.exports = lambda transcript=best.transcript: exported(transcript)
         search.candidates.append(candidate)
 
 

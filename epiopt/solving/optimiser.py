@@ -7,15 +7,12 @@ import numpy as np
 
 from epiopt.backends import ipopt
 from epiopt.backends.nlp import Bounds, Ending, Point
-from epiopt.backends.optimality import assess
-from epiopt.dynamics.symbolic import Array
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.probing import guess_of
 from epiopt.solving.recipe import Recipe
 from epiopt.solving.scaling import TROUGH, rescaled
 from epiopt.solving.search import Search
 from epiopt.transcriptions.condensing import Condensed
-from epiopt.transcriptions.linear_forms import Forms
 from epiopt.transcriptions.mesh import Mesh
 from epiopt.transcriptions.program import ROOM
 from epiopt.transcriptions.scales import Scales
@@ -83,8 +80,6 @@ class Optimiser:
                 np.arange(len(places)), np.abs(allowed - variables[places, None]).argmin(axis=1)
             ]
             bounds.lower[places] = bounds.upper[places] = variables[places] = nearest
-        if near and (quick := self._on_known_bounds(transcript, bounds, variables)):
-            return self.adopt(transcript, bounds, quick, step)
         iterate = self.from_point(transcript, bounds, Point(variables, near=near), step)
         if self.is_condensed or not (iterate.usable and iterate.derailed.any()):
             return iterate
@@ -97,56 +92,6 @@ class Optimiser:
         bounds = bounds.copy()
         bounds.lower[states] = -ROOM
         return self.from_point(transcript, bounds, Point(variables, near=near), f"{step}, kept above zero")
-
-    def _on_known_bounds(self, transcript: Transcript, bounds: Bounds, variables: Array) -> Point | None:
-        """Near the answer most levels already sit on their bounds, and the rest take a few Newton steps.
-
-        Levels that then want to leave are let go. None if that does not soon prove optimal for the
-        real bounds.
-        """
-        program, levers = transcript.program, transcript.decisions.levers.values()
-        if (
-            self.recipe.method != "collocation"
-            or transcript.paths
-            or transcript.floors
-            or any(lever.control.free_form for lever in levers)
-        ):
-            return None
-        places = program.positions(Forms.stack([lever.variables for lever in levers]))
-        pinned = places[
-            (variables[places] <= bounds.lower[places]) | (variables[places] >= bounds.upper[places])
-        ]
-        states, iterations = program.positions(transcript.grid.states), 0
-        real = bounds.copy()
-        real.lower[states] = np.where(
-            bounds.lower[states] < np.minimum(bounds.upper[states], 0), -np.inf, bounds.lower[states]
-        )
-        for _ in range(3 if 2 * len(pinned) > len(places) else 0):
-            narrow = real.copy()
-            narrow.lower[pinned] = narrow.upper[pinned] = variables[pinned]
-            point = ipopt.solve(
-                program.nlp,
-                narrow,
-                Point(variables, near=True),
-                {**ipopt.BRIEF, **self.recipe.options},
-                self.search.clock.must_stop,
-            )
-            if (
-                point.ending != Ending.CONVERGED
-                or point.multipliers is None
-                or np.any(point.variables < bounds.lower)
-            ):
-                break
-            found, variables, iterations = (
-                assess(program.nlp, real, point.variables, point.multipliers),
-                point.variables,
-                iterations + point.iterations,
-            )
-            pull = found.reduced_costs[pinned] * np.where(variables[pinned] <= bounds.lower[pinned], -1, 1)
-            if pull.max() < 1e-7:
-                return replace(point, bound_multipliers=-found.reduced_costs, iterations=iterations)
-            pinned = pinned[pull < 1e-7]
-        return None
 
     def from_point(self, transcript: Transcript, bounds: Bounds, start: Point, step: str) -> Iterate:
         return self.adopt(transcript, bounds, self.run_backend(transcript, bounds, start), step)
@@ -169,7 +114,9 @@ class Optimiser:
             point: Point = mirror.solve(bounds, start, recipe.options, must_stop)
             return point
         if not self.is_condensed:
-            return ipopt.solve(program.nlp, bounds, start, recipe.options, must_stop)
+            controls = self.search.problem.controls.values()
+            ordering = ipopt.DENSE_COLUMNS if all(control.constant for control in controls) else {}
+            return ipopt.solve(program.nlp, bounds, start, {**ordering, **recipe.options}, must_stop)
         condensed = transcript.views.get("condensed") or transcript.views.setdefault(
             "condensed", Condensed(transcript)
         )

@@ -19,6 +19,8 @@ from epiopt.transcriptions.transcript import Guess
 ROUGH = 1e-6
 _RANDOM_PIECES = 5
 _RETREATS = 8
+# A range up to this wide is a share or a rate, and is meant as it stands.
+_ORDINARY_RANGE = 1e3
 
 
 @dataclass(frozen=True)
@@ -45,27 +47,43 @@ def control_spans(system: System) -> tuple[Array, Array]:
     lower, upper, off = (
         np.array([getattr(c, side) for c in controls], float) for side in ("lower", "upper", "off")
     )
+    if np.all(upper - lower <= _ORDINARY_RANGE):
+        return lower, upper
     natural = system.built("natural levels", lambda: _natural_levels(system, off))
     # A bound that lies absurdly far out is a way of writing "no bound".
-    reach = np.where(upper - lower > 1e6 * natural, natural, np.inf)
+    reach = np.where(upper - lower > np.maximum(1e6 * natural, _ORDINARY_RANGE), natural, np.inf)
     return np.maximum(lower, off - reach), np.minimum(upper, off + reach)
 
 
 def _natural_levels(system: System, off: Array) -> Array:
     """The level at which each control would change some state by its own size over the run."""
-    time = system.problem.time
-    initial, series = system.inputs(NO_PARAMETERS)
-    sizes = np.where(initial != 0, np.abs(initial), np.abs(initial).max() or 1.0)
-    times = np.linspace(time.start, time.end.upper, 9)
-    z = np.vstack(
-        [times, *(np.full(len(times), v) for v in (*sizes, *off)), *(sample(s, times) for s in series)]
-    )
+    z = _idle_points(system, off)
+    x = np.abs(z[1 : 1 + system.nx])
+    first = np.where(x[:, 0] > 0, x[:, 0], x.max(axis=1))
+    sizes = np.maximum(x, np.where(first > 0, first, x[:, 0].max() or 1.0)[:, None])
     effects = system.function("effects", lambda: ca.vec(ca.jacobian(system.rates[: system.nx], system.u)))
-    slopes = np.nan_to_num(np.abs(tabulate(effects, z, NO_PARAMETERS)), posinf=0).max(axis=1, initial=0)
-    pace = (slopes.reshape(system.nu, system.nx) / sizes).max(axis=1) * time.span
+    slopes = np.nan_to_num(tabulate(effects, z, NO_PARAMETERS), posinf=0, neginf=0)
+    paces = slopes.reshape(system.nu, system.nx, -1) / sizes * system.problem.time.span
+    # What a control empties is the better guide, since what it fills may start with next to nobody.
+    emptying, filling = (-paces).max(axis=(1, 2)), paces.max(axis=(1, 2))
+    pace = np.where(emptying > 0, emptying, filling)
     widths = np.array([c.upper - c.lower for c in system.problem.controls.values()])
     unknown = np.where(np.isfinite(widths) & (widths > 0), widths, 1.0)
     return np.where(pace > 0, 1 / np.where(pace > 0, pace, 1), unknown)
+
+
+def _idle_points(system: System, off: Array) -> Array:
+    """Points of the run that does nothing or, if that blows up, its initial state at several times."""
+    problem, time = system.problem, system.problem.time
+    idle = {name: held(control, control.off, time) for name, control in problem.controls.items()}
+    try:
+        z = run(system, Plan(idle, time.end.upper, baseline_plan(problem).intervals), tolerance=ROUGH).z
+        return z[:, :: 1 + z.shape[1] // 20]
+    except BlowUp:
+        initial, series = system.inputs(NO_PARAMETERS)
+        times = np.linspace(time.start, time.end.upper, 9)
+        levels = [np.full(len(times), value) for value in (*initial, *off)]
+        return np.vstack([times, *levels, *(sample(s, times) for s in series)])
 
 
 class Prober:

@@ -66,7 +66,9 @@ def rescaled(scales: Scales, replay: Replay, magnitude: float, depth: float) -> 
     followed[:, :2] = np.maximum(followed[:, :2], np.where(height[:, :1] > 0, 0, scales.states[:, :2]))
     states = np.where(present[:, None], followed, np.maximum(scales.states, height))
     used = np.abs(trajectory.z[system.control_rows]).max(axis=1, initial=0)
-    controls = np.where(used > 0, np.clip(scales.controls, used / 3, 30 * used), scales.controls)
+    controls = np.where(
+        used > 1e-11 * scales.controls, np.clip(scales.controls, used / 3, 30 * used), scales.controls
+    )
     objective = float(np.clip(scales.objective, 1e-3 * magnitude, 3 * magnitude))
     return replace(
         scales,

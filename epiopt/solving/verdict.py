@@ -75,6 +75,8 @@ def _explain(search: Search, candidate: Candidate, status: str) -> str:
             return "The replay passed and the problem is convex, so no plan is better."
         agreement = f" {starts.agreed} of {starts.tried} starts agreed." if starts.tried > 1 else ""
         return f"The replay passed and no nearby plan is better (a local optimum).{agreement}"
+    if status == "approximate" and candidate.replay.feasible and search.objective_error(candidate) < 1e-8:
+        return "The replay passed and agrees, but the plan is proved best only within a simplified model."
     if status == "approximate":
         gaps = f"its objective is {100 * search.objective_error(candidate):.2g}% away from the replay's"
         if not candidate.replay.feasible:

@@ -86,7 +86,7 @@ def analyse(
             },
             elasticities=study.elasticities(study.infection.reproduction_number),
             endemic_elasticities=study.elasticities(study.endemic_level),
-            continuation=explorer and explorer.continuation(),
+            continuation=explorer.continuation() if explorer else None,
             threshold_curves=explorer.curves(progress or (lambda _: None))
             if explorer and explorer.others
             else None,
@@ -216,7 +216,9 @@ class _Study:
         return level_at(position) if position < 1 - 1e-6 else None
 
     def endemic_level(self, setting: Array) -> float | None:
-        found = self.steady.polish(self.endemic[:, None], setting).T if self.endemic is not None else ()
+        if self.endemic is None:
+            return None
+        found = self.steady.polish(self.endemic[:, None], setting).T
         return self._burden(found[0]) if len(found) else None
 
     def elasticities(self, quantity: Callable[[Array], float | None]) -> dict[str, float]:

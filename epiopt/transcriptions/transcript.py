@@ -28,6 +28,9 @@ from epiopt.transcriptions.watching import needs_of, observe, points_between, po
 OBJECTIVE_WEIGHT = 100.0
 
 
+_BOUNDED_BELOW = ("peak", "starts", "uses")
+
+
 @dataclass(frozen=True)
 class Guess:
     plan: Plan
@@ -45,6 +48,7 @@ class Adjustments:
     # A plan to stay near, and the price of straying from it, which steadies a flat optimum.
     tether: tuple[Plan, float] | None = None
     haste: float = 0.0  # a small price on the end time, to choose among equally good plans
+    all_totals: bool = False  # whether totals that no goal or rule uses are modelled too
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,15 @@ class Transcript:
         self.views: dict[str, Any] = {}
         self.peaks: list[tuple[Measure, Array, Array]] = []
 
-        looks = {m: self._points_of(m) for m in ledger.measures if m.kind in ("before", "after", "peak")}
+        # Nothing would hold down the variable of a peak or a count that is only reported.
+        self.idle = idle = {
+            m for m in ledger.only_reported if m.kind in _BOUNDED_BELOW and not adjustments.all_totals
+        }
+        looks = {
+            m: self._points_of(m)
+            for m in ledger.measures
+            if m.kind in ("before", "after", "peak") and m not in idle
+        }
         guards = [(rule.watch or 0, self._path_points(rule)) for rule in ledger.paths]
         seen = observe(self.grid, [*guards, *((m.index, points) for m, points in looks.items())])
         self.paths = [
@@ -84,7 +96,9 @@ class Transcript:
         ]
         self.floors = [self._add_floor(name) for name in sorted({*system.exposed, *adjustments.floors})]
         views = dict(zip(looks, zip(looks.values(), seen[len(guards) :], strict=True), strict=True))
-        self.measures = Forms.stack([self._measure(measure, views) for measure in ledger.measures])
+        self.measures = Forms.stack(
+            [Forms.constant(np.zeros(1)) if m in idle else self._measure(m, views) for m in ledger.measures]
+        )
 
         totals = self._totals(ledger)
         self.objective, self.differences = totals[:1], totals[1:]

@@ -1,5 +1,7 @@
 """Which points of a grid a rule or a measure looks at, and the values it sees there."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
@@ -32,7 +34,7 @@ def points_between(grid: Grid, watch: int, first: float, last: float, skip_given
     if skip_given and not np.any((needs > system.nx) & (needs <= system.nx + system.nu)):
         chosen &= grid.node > 0
     levers = list(grid.decisions.levers.values())
-    identity = [np.zeros(len(chosen))]
+    identity: list[Array] = [np.zeros(len(chosen))]
     if np.any((needs > 0) & (needs <= system.nx)):
         identity.append(grid.node)
     if 0 in needs:
@@ -67,7 +69,7 @@ def observe(grid: Grid, requests: list[tuple[int, Array]]) -> list[Forms]:
     groups: dict[bytes, list[int]] = {}
     for watch, parts in wanted.items():
         groups.setdefault(np.unique(np.concatenate(parts)).astype(int).tobytes(), []).append(watch)
-    homes = {}
+    homes: dict[int, Any] = {}
     for key, watches in groups.items():
         if key:
             points = np.frombuffer(key, int)

@@ -203,7 +203,9 @@ class Steady:
                 )
         except RuntimeError:
             return x[:, None]
-        return np.column_stack([x, path["xf"].full() * self.sizes[:, None]])
+        states = np.column_stack([x, path["xf"].full() * self.sizes[:, None]])
+        # The integrator's rounding would leak into the states that are held.
+        return states if moving is None else np.where(moving[:, None] > 0, states, x[:, None])
 
     def settle(self, x: Array, setting: Array, moving: Array | None = None) -> Array | None:
         """The equilibrium that a run from x comes to, if it comes to one."""

@@ -13,8 +13,8 @@ UNCALCULATED = "a formula with no saved value"
 _SPACES = str.maketrans({"\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 # An apostrophe or ="..." is how text is kept from being read as a formula.
 _GUARDED = re.compile(r'^="(.*)"$|^\'(.*?)\'?$')
-# Neither a spreadsheet's error, such as #N/A, nor the # that heads a column of row numbers.
-_COMMENT = re.compile(r"#(?![A-Z/]*[!?0]?!?$)")
+# Neither a spreadsheet's error, such as #N/A, nor the # that heads row numbers, nor a name such as #1.
+_COMMENT = re.compile(r"#(?![A-Z/]*[!?0]?!?$|\d)")
 
 
 @dataclass(frozen=True)

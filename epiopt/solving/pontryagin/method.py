@@ -82,7 +82,8 @@ def solve_indirectly(search: Search, recipe: Recipe) -> None:
             missed * resolved + (_MARGIN if conditions.is_affine else 10 * _MARGIN) * ~is_equation
         )
         previous, steps = claimed, steps if resolved else min(2 * steps, _MOST_STEPS)
-    search.candidates.append(_judge(search, recipe, setting, extremal, replay, resolved))
+    if replay:
+        search.candidates.append(_judge(search, recipe, setting, extremal, replay, resolved))
 
 
 def _refuse_mixtures(search: Search, recipe: Recipe, conditions: Conditions) -> None:

@@ -50,7 +50,7 @@ def uncertainty(
     with Executor(workers, progress) as executor:
         (runs,) = sampling.run_samples(problem, [chosen], draws, executor, bands=True)
         (swung,) = sampling.run_samples(problem, [chosen], moved.reshape(-1, len(names)), executor)
-        acceptability = frontier and _acceptability(problem, frontier, draws, executor)
+        acceptability = _acceptability(problem, frontier, draws, executor) if frontier else None
     if not runs.ran.any():
         raise InputError(
             "the model could be run in no sample", "Narrow the distributions.", "parameters", problem.origin
@@ -113,7 +113,8 @@ def _chosen_plan(
 
 def _swings(names: list[str], centre: float, values: Array, ends: Array) -> list[Swing]:
     order = np.argsort(-np.nan_to_num(np.abs(values[1] - values[0])), kind="stable")
-    return [Swing(names[k], *ends[:, k].tolist(), centre, *values[:, k].tolist()) for k in order]
+    (low, high), (at_low, at_high) = ends.tolist(), values.tolist()
+    return [Swing(names[k], low[k], high[k], centre, at_low[k], at_high[k]) for k in order]
 
 
 def _acceptability(problem: Problem, frontier: Frontier, draws: Array, executor: Executor) -> Acceptability:
