@@ -23,7 +23,8 @@ def rockit_plans(model: HandModel, parts: int, by_hand: bool, budgets: Sequence[
     ocp.add_objective(ocp.at_tf(y[-1]))
     ocp.subject_to(ocp.at_t0(y) == start[0])
     ocp.subject_to(y >= 0)
-    ocp.subject_to((u <= 1) >= 0)
+    ocp.subject_to(u >= 0)
+    ocp.subject_to(u <= 1)
     ocp.subject_to(ocp.at_tf(y[-2]) <= budget)
     ocp.set_initial(u, 0.5)
     ocp.set_initial(
@@ -83,26 +84,30 @@ def with_casadi(model: HandModel, parts: int, by_hand: bool) -> np.ndarray:
 
 
 def with_gekko(model: HandModel, parts: int, by_hand: bool) -> np.ndarray:
+    """GEKKO's own stepped controls change within an interval, so a sliver of time joins the periods."""
     from gekko import GEKKO
 
     scales, start = model.prepared(by_hand, parts)
     gekko = GEKKO(remote=False)
-    gekko.time = np.linspace(0, model.horizon, len(start))
-    y = [gekko.Var(value=column.tolist(), lb=0) for column in start.T]
-    u = [gekko.MV(value=0.5, lb=0, ub=1, fixed_initial=False) for _ in range(model.controls)]
-    for lever in u:
-        lever.STATUS, lever.DCOST, lever.MV_STEP_HOR = 1, 0, parts
+    period, part = np.divmod(np.arange(model.periods * (parts + 1)), parts + 1)
+    gekko.time = (period + part / parts * (1 - 1e-6)) * model.horizon / model.periods
+    y = [gekko.Var(value=column.tolist(), lb=0) for column in start[period * parts + part].T]
+    levels = gekko.Array(gekko.FV, (model.periods, model.controls), value=0.5, lb=0, ub=1)
+    for level in levels.flat:
+        level.STATUS = 1
+    is_now = [gekko.Param(value=1.0 * (period == k)) for k in range(model.periods)]
+    u = [gekko.Intermediate(sum(a * b for a, b in zip(is_now, column, strict=True))) for column in levels.T]
     gekko.Equations(
         [state.dt() == change for state, change in zip(y, model.scaled(y, u, scales), strict=True)]
     )
     y[-2].UPPER = model.budget / scales[-2]
-    gekko.Minimize(gekko.Param(value=1.0 * (gekko.time == model.horizon)) * y[-1])
+    gekko.Minimize(gekko.Param(value=1.0 * (gekko.time == gekko.time[-1])) * y[-1])
     gekko.options.IMODE, gekko.options.NODES, gekko.options.MV_TYPE, gekko.options.MAX_ITER = 6, 4, 0, 1000
     try:
         gekko.solve(disp=False)
     finally:
         gekko.cleanup()
-    return np.array([lever.value[:-1:parts] for lever in u]).T
+    return np.array([[level.value[-1] for level in row] for row in levels])
 
 
 def with_dymos(model: HandModel, parts: int, by_hand: bool) -> np.ndarray:

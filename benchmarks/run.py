@@ -28,7 +28,7 @@ from peers import PEERS, rockit_plans
 import epiopt
 
 ACCURACY = 1e-4
-PATIENCE = 60
+PATIENCE = 30
 HERE = epiopt.Workers(jobs=1)
 
 

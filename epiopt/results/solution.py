@@ -75,6 +75,7 @@ class SolverResult:
 class Baseline:
     objective: float | None
     outcomes: dict[str, float | None]
+    breaks: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,10 @@ class Run(Result):
         change = (self.objective - before) / abs(before) if before else 0.0
         direction = "more" if change > 0 else "less"
         share = f" ({100 * abs(change):.3g}% {direction})" if 1e-5 < abs(change) < 10 else ""
-        return f", against {formatted(before)} at baseline{share}"
+        broken = (
+            f", which breaks '{self.baseline.breaks[0]}'" if self.baseline and self.baseline.breaks else ""
+        )
+        return f", against {formatted(before)} at baseline{share}{broken}"
 
     def _tables(self) -> list[Table]:
         problem: Problem | None = self._problem

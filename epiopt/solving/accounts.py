@@ -30,8 +30,7 @@ def describe_run(
         "constraints": {
             name: _constraint(replay, name, found, prices.get(name)) for name, found in standings.items()
         },
-        "baseline": baseline
-        and Baseline(baseline.objective if problem.objective else None, dict(baseline.outcomes)),
+        "baseline": _baseline(baseline) if baseline else None,
         "_replay": replay,
         "_baseline_replay": baseline,
     }
@@ -56,3 +55,9 @@ def _constraint(
         shadow_price=None if prices is None else sum(prices),
         periods=periods if constraint.every else [],
     )
+
+
+def _baseline(replay: Replay) -> Baseline:
+    broken = dict.fromkeys(s.rule.name for s in (*replay.totals, *replay.paths) if not s.holds)
+    objective = replay.objective if replay.system.problem.objective else None
+    return Baseline(objective, dict(replay.outcomes), list(broken))
