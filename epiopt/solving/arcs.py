@@ -15,6 +15,7 @@ from epiopt.transcriptions.mesh import SHORTEST, Dial, Mesh
 
 # A run of this many intervals or fewer between bounds is a switch that the mesh has smeared.
 _SMEAR = 2
+_SLIVER = 0.05
 _MOST_SWITCHES = 60
 
 # The time at which a stretch begins, and its level, which is NaN if it stays free.
@@ -44,7 +45,10 @@ def classify(iterate: Iterate) -> dict[str, list[Arc]]:
             if side == 0 and held.sum() > min(_SMEAR, (last - first) / 2):
                 # A constraint is touched at some points of its arc only, so short gaps belong to it.
                 near = np.convolve(held, np.ones(9), "full")[4 : 4 + len(held)] > 0
-                kinds[first:last][near] = "constraint"
+                lengths = np.diff(knots)[first:last]
+                # A rule that binds only in the arc's last sliver belongs to the arc that follows.
+                if lengths[near].sum() > _SLIVER * lengths.sum():
+                    kinds[first:last][near] = "constraint"
         starts = knots[:-1][lasting]
         edges = [knots[0], *(starts[first] for _, first, _ in _runs(kinds[lasting])[1:]), knots[-1]]
         arcs[name] = [

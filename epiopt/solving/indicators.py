@@ -12,6 +12,7 @@ from epiopt.solving.principle import Hamiltonian
 from epiopt.transcriptions.mesh import Mesh
 
 _JUMP = 0.25
+_SLIVER = 2e-3
 _MOST_JUNCTIONS = 6
 
 
@@ -170,4 +171,6 @@ def junctions(iterate: Iterate) -> Array:
             )
     # More jumps than this are a control that rings or chatters.
     jumps &= jumps.sum() <= _MOST_JUNCTIONS
-    return np.append(jumps, False) | np.append(False, jumps)
+    lengths = np.diff(transcript.mesh.knots)
+    # In slivers of time the control is hardly determined, which would blur its arcs.
+    return (np.append(jumps, False) | np.append(False, jumps)) & (lengths > _SLIVER * lengths.sum())
