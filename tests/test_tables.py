@@ -151,6 +151,11 @@ def test_the_members_of_a_group(tmp_path, content):
     assert districts(tmp_path, content) == {"people[São Paulo]": 300, "people[Belém]": 200}
 
 
+def test_a_member_that_starts_with_a_number_sign_is_no_comment(tmp_path):
+    found = districts(tmp_path, b"# Synthetic\ndistrict,people\n#1 North,300\nSouth,200\n")
+    assert found == {"people[#1 North]": 300, "people[South]": 200}
+
+
 @pytest.mark.parametrize(("name", "encoding"), [("Москва", "cp1251"), ("北京", "gbk"), ("オオサカ", "cp932")])
 def test_another_code_page_is_not_misread(tmp_path, name, encoding):
     with pytest.raises(epiopt.InputError, match=r"districts.csv: line 2: .*Save it as UTF-8"):
