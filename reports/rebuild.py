@@ -6,7 +6,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from figures import COMPUTED, IMPROVED, NOT_REPRODUCED, PRINTED, SECTIONS, Figure
+from figure import COMPUTED, IMPROVED, NOT_REPRODUCED, PRINTED, Figure
+from figures import SECTIONS
 
 import epiopt
 from epiopt.results.record import Table, formatted

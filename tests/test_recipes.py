@@ -12,7 +12,12 @@ from scipy import optimize
 from support import HERE, OPTIMA, one_state, optimum, small_by_hand
 
 import epiopt
+from epiopt.dynamics.plan import Plan
 from epiopt.problem.bundled import bundled
+from epiopt.solving.chain import run_chain
+from epiopt.solving.clock import Clock
+from epiopt.solving.recipe import load_recipe
+from epiopt.solving.search import Candidate, Search
 
 RECIPES = list(bundled("solvers"))
 LINEAR = {"linear", "linear-corrected"}
@@ -215,3 +220,15 @@ def test_a_recipe_that_dies_or_hangs_is_only_a_row(small, tmp_path, monkeypatch,
     runs = epiopt.compare(small, solvers=["euler", "collocation"], jobs=1, time_limit=3).runs
     assert [(run.ending, run.status) for run in runs] == [(ending, "failed"), ("finished", "optimal")]
     assert np.isclose(runs[1].gap, 0)
+
+
+def test_a_plan_that_just_misses_a_rule_is_mended_and_not_thrown_away(small):
+    search = Search(epiopt.load(small), 1e-4, 0, Clock(0), lambda _: None)
+    first = optimize.brentq(lambda level: small_by_hand([level, 0, 0, 0])[0] - 300, 0, 1)
+    over = Plan({"coverage": epiopt.Series((0.0, 1.0), (1.0005 * first, 0.0))}, 4.0)
+    search.candidates.append(Candidate(search.replay(over), "unfinished"))
+    run_chain(search, load_recipe("auto"))
+    best = search.best()
+    assert search.status(best) == "feasible"
+    assert best.replay.outcomes["doses"] <= 300
+    assert best.replay.objective == pytest.approx(small_by_hand([first, 0, 0, 0])[1], rel=2e-3)

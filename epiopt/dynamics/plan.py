@@ -1,6 +1,6 @@
 """Plans: what each control does over time, and the timing that goes with it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -95,3 +95,13 @@ def activity(series: Series, control: Control, time: Time, end: float) -> tuple[
     used = np.bincount(period, on, len(starts)) > 0
     came_on = on & ~np.append(control.usual > control.off, on[:-1])
     return starts, used, np.bincount(period, came_on, len(starts))
+
+
+def blend(plans: Sequence[tuple[float, Plan]]) -> Plan:
+    """A weighted mean of the plans, with the timing of the weightiest."""
+    leader, schedules = max(plans, key=lambda pair: pair[0])[1], {}
+    for name, series in leader.items():
+        times = np.unique(np.concatenate([plan[name].times for _, plan in plans]))
+        values = np.sum([share * sample(plan[name], times) for share, plan in plans], axis=0)
+        schedules[name] = Series(tuple(times.tolist()), tuple(values.tolist()), series.interpolation)
+    return Plan(schedules, leader.end, leader.intervals)

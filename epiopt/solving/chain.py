@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
+from epiopt.dynamics.plan import blend
 from epiopt.dynamics.replay import Replay
 from epiopt.problem.errors import InputError, Refusal
 from epiopt.solving.acceptance import refuse_features
@@ -14,6 +15,7 @@ from epiopt.solving.recipe import Recipe, load_recipe
 from epiopt.solving.search import Candidate, Search
 
 _JOINT_STATES = 80
+_SHARES_OF_SAFE_PLAN = (1e-5, 1e-3, 1e-2, 0.1, 0.5)
 _DIAGNOSING = Recipe("collocation", starts=2)
 
 
@@ -48,6 +50,7 @@ def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
                 _restart(search, link, Probe("least violation", finding))
     if not search.solved:
         _challenge(search, recipe)
+        _salvage(search)
     return None
 
 
@@ -94,6 +97,22 @@ def _challenge(search: Search, recipe: Recipe) -> None:
             search.candidates.append(rival)
             if was_solved and not search.solved:
                 _restart(search, recipe, Probe(probe.label, replay))
+
+
+def _salvage(search: Search) -> None:
+    """A search cut short may leave a good plan that just misses a rule, which some of a safe one mends."""
+    safe = search.best()
+    if safe is None or search.status(safe) != "feasible":
+        return
+    misses = [c for c in search.candidates if not c.replay.feasible and search.beats(c.replay, safe.replay)]
+    bold = min(misses, key=lambda candidate: candidate.replay.violation, default=None)
+    if bold is None:
+        return
+    for share in _SHARES_OF_SAFE_PLAN:
+        replay = search.replay(blend([(1 - share, bold.replay.plan), (share, safe.replay.plan)]))
+        if replay and search.status(mended := Candidate(replay, bold.recipe)) == "feasible":
+            search.candidates.append(mended)
+            return
 
 
 def _restart(search: Search, recipe: Recipe, start: Probe) -> None:

@@ -1,17 +1,17 @@
 """One point of a frontier as a task: a question about the base problem, and its checked answer."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from epiopt.dynamics.plan import Plan, sample
+from epiopt.dynamics.plan import Plan, blend
 from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.simulation import BlowUp
 from epiopt.problem.expressions import Name, Number, call
-from epiopt.problem.model import Constraint, Frozen, Objective, Problem, Series
+from epiopt.problem.model import Constraint, Frozen, Objective, Problem
 from epiopt.results.plan_files import plan_of
 from epiopt.results.record import plain
 from epiopt.solving.chain import run_chain
@@ -55,7 +55,7 @@ def answer(
         return search
 
     plans = [(share, plan_of(near)) for share, near in question.neighbours]
-    starts = [plan for _, plan in plans] if question.thorough else [_blend(plans)] if plans else []
+    starts = [plan for _, plan in plans] if question.thorough else [blend(plans)] if plans else []
     search, infeasibility = None, None
     if starts and not question.thorough and recipe.method == "collocation":
         search = _from_nearby(searching, recipe, question, starts[0])
@@ -161,13 +161,3 @@ def _posed(problem: Problem, question: Question) -> Problem:
     return replace(
         problem, objective=Objective(call("+", *terms), maximize=False), constraints=Frozen(constraints)
     )
-
-
-def _blend(plans: Sequence[tuple[float, Plan]]) -> Plan:
-    """A weighted mean of the plans, with the timing of the weightiest."""
-    leader, schedules = max(plans, key=lambda pair: pair[0])[1], {}
-    for name, series in leader.items():
-        times = np.unique(np.concatenate([plan[name].times for _, plan in plans]))
-        values = np.sum([share * sample(plan[name], times) for share, plan in plans], axis=0)
-        schedules[name] = Series(tuple(times.tolist()), tuple(values.tolist()), series.interpolation)
-    return Plan(schedules, leader.end, leader.intervals)
