@@ -154,9 +154,8 @@ class Run(Result):
         change = (self.objective - before) / abs(before) if before else 0.0
         direction = "more" if change > 0 else "less"
         share = f" ({100 * abs(change):.3g}% {direction})" if 1e-5 < abs(change) < 10 else ""
-        broken = (
-            f", which breaks '{self.baseline.breaks[0]}'" if self.baseline and self.baseline.breaks else ""
-        )
+        breaks = self.baseline.breaks if self.baseline else []
+        broken = f". The baseline breaks '{family_of(breaks[0])}'" if breaks else ""
         return f", against {formatted(before)} at baseline{share}{broken}"
 
     def _tables(self) -> list[Table]:
