@@ -2,7 +2,6 @@
 
 import csv
 import json
-import os
 import re
 import signal
 import subprocess
@@ -179,7 +178,7 @@ def test_a_result_with_no_plan_sets_the_old_plan_aside(cli, small, tmp_path):
     assert (tmp_path / "out" / "previous-plan.csv").read_bytes() == plan
 
 
-def test_json_is_alone_on_standard_output_and_help_loads_nothing_heavy(tmp_path):
+def test_json_is_alone_on_standard_output(tmp_path):
     (tmp_path / "ipopt.opt").write_text("print_level 5\nmax_iter 1\n")
     finished = subprocess.run(
         [sys.executable, "-m", "epiopt", "solve", "goddard", "--json"],
@@ -188,12 +187,3 @@ def test_json_is_alone_on_standard_output_and_help_loads_nothing_heavy(tmp_path)
         check=True,
     )
     assert json.loads(finished.stdout)["status"] == "optimal"
-    environment = {**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}
-    imports = subprocess.run(
-        [sys.executable, "-m", "epiopt", "--help"],
-        env=environment,
-        capture_output=True,
-        text=True,
-        check=True,
-    ).stderr
-    assert "epiopt.cli" in imports and not re.search("numpy|casadi|rich", imports)

@@ -93,7 +93,7 @@ def test_help_loads_no_numerical_library():
     code = "import sys; from epiopt.cli import main\ntry: main(['--help'])\nfinally: print(*sys.modules)"
     loaded = set(run(sys.executable, "-c", code, cwd=ROOT).split())
     assert "argparse" in loaded
-    assert not loaded & {"casadi", "numpy", "scipy", "pyomo"}
+    assert not loaded & {"casadi", "numpy", "scipy", "pyomo", "rich"}
 
 
 def test_every_public_name_loads_and_is_described():

@@ -9,7 +9,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from epiopt.dynamics.symbolic import Array, outputs_of
+from epiopt.dynamics.buffers import Buffered
+from epiopt.dynamics.symbolic import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,23 +23,57 @@ class Nlp:
     hessian: ca.Function | None
     solvers: dict[Any, Any] = field(default_factory=dict)
 
+    def evaluate(self, variables: Array) -> tuple[float, Array]:
+        """The objective and the rows."""
+        objective, rows = self._buffered(self.values)(variables)
+        return float(objective[0]), rows
+
+    def objective_gradient(self, variables: Array) -> tuple[float, Array]:
+        objective, gradient = self._buffered(self.gradient)(variables)
+        return float(objective[0]), gradient
+
+    def jacobian_entries(self, variables: Array) -> list[Array]:
+        """The rows, and the stored entries of their Jacobian."""
+        return self._buffered(self.jacobian)(variables)
+
     def linearise(self, variables: Array) -> tuple[float, Array, Array, sparse.csc_array]:
         """The objective, its gradient, the rows and their Jacobian."""
-        (objective, gradient), (rows, entries) = (
-            outputs_of(self.gradient, variables),
-            outputs_of(self.jacobian, variables),
-        )
-        return (
-            float(objective[0]),
-            gradient,
-            rows,
-            sparse.csc_array((entries, *self._pattern), (len(rows), len(variables))),
-        )
+        rows, entries = self.jacobian_entries(variables)
+        jacobian = sparse.csc_array((entries, *self._jacobian_pattern), (len(rows), len(variables)))
+        return *self.objective_gradient(variables), rows, jacobian
+
+    def numbered_jacobian(self) -> sparse.csc_array:
+        """The Jacobian's pattern, with its stored entries counted from 1."""
+        numbers = np.arange(1.0, self.jacobian.nnz_out(1) + 1)
+        return sparse.csc_array((numbers, *self._jacobian_pattern), self.jacobian.size_out(1))
+
+    def curvature(self, variables: Array, multipliers: Array) -> sparse.csc_array:
+        """A triangle that, added to its transpose, is the Hessian of the Lagrangian."""
+        assert self.hessian
+        (entries,) = self._buffered(self.hessian)(variables, [], 1.0, multipliers)
+        rows, starts, halves = self._hessian_pattern
+        return sparse.csc_array((entries * halves, rows, starts), (len(variables),) * 2)
+
+    def _buffered(self, function: ca.Function) -> Buffered:
+        if id(function) not in self.solvers:
+            self.solvers[id(function)] = Buffered(function)
+        buffered: Buffered = self.solvers[id(function)]
+        return buffered
 
     @cached_property
-    def _pattern(self) -> tuple[Array, Array]:
-        pattern = self.jacobian.sparsity_out(1)
-        return np.array(pattern.row(), np.int32), np.array(pattern.colind(), np.int32)
+    def _jacobian_pattern(self) -> tuple[Array, Array]:
+        return _pattern(self.jacobian.sparsity_out(1))
+
+    @cached_property
+    def _hessian_pattern(self) -> tuple[Array, Array, Array]:
+        assert self.hessian
+        rows, starts = _pattern(self.hessian.sparsity_out(0))
+        columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        return rows, starts, np.where(rows == columns, 0.5, 1.0)
+
+
+def _pattern(sparsity: ca.Sparsity) -> tuple[Array, Array]:
+    return np.array(sparsity.row(), np.int32), np.array(sparsity.colind(), np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +85,10 @@ class Bounds:
 
     def copy(self) -> "Bounds":
         return Bounds(self.lower.copy(), self.upper.copy(), self.row_lower.copy(), self.row_upper.copy())
+
+    def is_inner(self, variables: Array) -> Array:
+        """Which variables are more than a hair from both their bounds."""
+        return np.asarray((variables > self.lower + 1e-6) & (variables < self.upper - 1e-6))
 
     def violation(self, rows: Array) -> Array:
         return np.maximum(self.row_lower - rows, rows - self.row_upper).clip(0)

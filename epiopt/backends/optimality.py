@@ -22,12 +22,18 @@ class Stationarity:
 def assess(nlp: Nlp, bounds: Bounds, variables: Array, multipliers: Array) -> Stationarity:
     _, gradient, rows, jacobian = nlp.linearise(variables)
     reduced = np.where(bounds.lower < bounds.upper, gradient + jacobian.T @ multipliers, 0)
+    gap = first_order_gap(bounds, variables, reduced, rows, multipliers)
+    return Stationarity(gap, float(bounds.violation(rows).max(initial=0)), reduced, rows)
+
+
+def first_order_gap(
+    bounds: Bounds, variables: Array, reduced: Array, rows: Array, multipliers: Array
+) -> float:
     reach = np.maximum(np.abs(variables), 1)
     room = np.minimum(np.where(reduced > 0, variables - bounds.lower, bounds.upper - variables), reach)
     slack = np.minimum(np.abs(np.where(multipliers > 0, bounds.row_upper - rows, rows - bounds.row_lower)), 1)
     gap = float(np.abs(reduced) @ np.abs(room) + np.abs(multipliers) @ slack)
-    infeasibility = float(bounds.violation(rows).max(initial=0))
-    return Stationarity(gap if np.isfinite(gap) else np.inf, infeasibility, reduced, rows)
+    return gap if np.isfinite(gap) else np.inf
 
 
 def with_exact_adjoints(

@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from epiopt.dynamics.buffers import Buffered
 from epiopt.dynamics.symbolic import Array, hushed, tabulate
 from epiopt.dynamics.system import System
 from epiopt.dynamics.timeline import nudge
@@ -42,7 +43,7 @@ class Integrator:
         z = ca.vertcat(t, (y * self.sizes)[: system.nx], first + share * (last - first))
         settings = ca.vertcat(start, length, first, last, system.p)
         self.equations = {"t": share, "x": y, "p": settings, "ode": length * rates(z, system.p) / self.sizes}
-        self._solvers: dict[tuple[int, int], ca.Function] = {}
+        self._solvers: dict[tuple[int, int], Buffered] = {}
 
     def advance(self, y: Array, settings: Array, outputs: int = 1) -> tuple[Array, Array]:
         """Shares of the stretch and y at each. `settings` is (start, length, inputs at both ends, p)."""
@@ -55,17 +56,17 @@ class Integrator:
             solver = self._solver(floor, shares)
             try:
                 with hushed():
-                    ends = solver.call([(y / self.sizes).tolist(), [], settings.tolist(), [], [], [], []])[0]
-                path = (np.reshape(ends.nonzeros(), (len(shares), -1)) * self.sizes).T
+                    ends = solver(y / self.sizes, [], settings)[0]
             except RuntimeError:
                 continue
+            path = (ends.reshape(len(shares), -1) * self.sizes).T
             if np.all(np.abs(path) < RUNAWAY):
                 self.floor = floor
                 return shares, path
             break
         raise Stalled
 
-    def _solver(self, floor: int, shares: Array) -> ca.Function:
+    def _solver(self, floor: int, shares: Array) -> Buffered:
         key = (floor, len(shares))
         if key not in self._solvers:
             options = {
@@ -77,7 +78,8 @@ class Integrator:
                 "disable_internal_warnings": True,
                 "show_eval_warnings": False,
             }
-            self._solvers[key] = ca.integrator("replay", "cvodes", self.equations, 0, list(shares), options)
+            solver = ca.integrator("replay", "cvodes", self.equations, 0, list(shares), options)
+            self._solvers[key] = Buffered(solver)
         return self._solvers[key]
 
 

@@ -128,11 +128,6 @@ def tabulate(function: ca.Function, *columns: Array) -> Array:
     return result
 
 
-def outputs_of(function: ca.Function, first: Array) -> list[Array]:
-    """The stored entries of each output of a function whose other inputs are empty."""
-    return [np.array(output.nonzeros()) for output in function.call([first.tolist(), []])]
-
-
 @contextmanager
 def hushed() -> Iterator[None]:
     """Swallow what CasADi prints about failures that epiopt handles itself."""

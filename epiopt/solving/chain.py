@@ -16,7 +16,7 @@ from epiopt.solving.search import Candidate, Search
 
 _JOINT_STATES = 80
 _SHARES_OF_SAFE_PLAN = (1e-5, 1e-3, 1e-2, 0.1, 0.5)
-_DIAGNOSING = Recipe("collocation", starts=2)
+_DIAGNOSING = Recipe("collocation", starts=2, newton=True)
 
 
 def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
@@ -39,7 +39,7 @@ def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
                 raise
             search.record(link.name, "refused", refusal.cause)
             continue
-        _challenge(search, link)
+        challenge(search, link)
         if search.best() is None and search.may_be_infeasible and not search.clock.must_stop():
             search.may_be_infeasible = False
             finding = nearest_plan(search, lambda inner: run_recipe(inner, _DIAGNOSING))
@@ -49,7 +49,7 @@ def run_chain(search: Search, recipe: Recipe) -> Infeasibility | None:
                 search.candidates.append(Candidate(finding, link.name))
                 _restart(search, link, Probe("least violation", finding))
     if not search.solved:
-        _challenge(search, recipe)
+        challenge(search, recipe)
         _salvage(search)
     return None
 
@@ -84,7 +84,7 @@ def _dispatch(search: Search, recipe: Recipe) -> None:
         solve_directly(Optimiser(search, recipe))
 
 
-def _challenge(search: Search, recipe: Recipe) -> None:
+def challenge(search: Search, recipe: Recipe) -> None:
     """Let the trial plans compete. If one beats the optimiser's best, start again from it."""
     for probe in search.probes:
         best = search.best()

@@ -14,7 +14,7 @@ from epiopt.solving.finishing import finish, sharpened
 from epiopt.solving.integer import choose_levels
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
-from epiopt.solving.probing import Probe, Prober
+from epiopt.solving.probing import Probe, Prober, Start
 from epiopt.solving.recipe import Recipe
 from epiopt.solving.scaling import DEEP, derive_scales, first_mesh, looks_low, persistence_model, rescaled
 from epiopt.solving.search import Candidate, Search
@@ -29,7 +29,7 @@ _EXTRA_STARTS = 5
 _MOST_REFINED = 3
 
 
-def solve_directly(optimiser: Optimiser) -> None:
+def solve_directly(optimiser: Optimiser, near: bool = False) -> None:
     """Add what this recipe finds to the search's candidates."""
     search = optimiser.search
     dials = best_cell(search.system, lambda trial: _cell_merit(optimiser, trial))
@@ -39,7 +39,7 @@ def solve_directly(optimiser: Optimiser) -> None:
         probes = prober.standard()
     probes = [*search.hints, *probes]
     transcript = first_transcript(optimiser, dials, probes)
-    iterates = _from_starts(optimiser, transcript, probes, prober)
+    iterates = _from_starts(optimiser, transcript, [probe.start(near) for probe in probes], prober)
     if not _distinct(iterates) and optimiser.recipe.intervals > 10 * _FREE_FORM_INTERVALS:
         # A fine mesh that defeats every start may yield to the answer on a coarse one.
         coarse = replace(optimiser, recipe=replace(optimiser.recipe, intervals=_FREE_FORM_INTERVALS))
@@ -47,9 +47,22 @@ def solve_directly(optimiser: Optimiser) -> None:
             first_transcript(coarse, dials, probes), probes[0].guess, "start on a coarse mesh"
         )
         iterates.append(optimiser.from_guess(transcript, rough.guess, "start: its answer", near=True))
+    _complete_best(optimiser, iterates)
+
+
+def solve_from(optimiser: Optimiser, transcript: Transcript, starts: list[Start]) -> None:
+    """On a programme that is built already, with these starts before the standard ones."""
+    search = optimiser.search
+    starts = [*starts, *(probe.start() for probe in search.probes)]
+    _complete_best(optimiser, _from_starts(optimiser, transcript, starts, search.prober))
+
+
+def _complete_best(optimiser: Optimiser, iterates: list[Iterate]) -> None:
+    search = optimiser.search
     leader: Candidate | None = None
     # One tree search covers the discrete choices, from whichever start.
-    for iterate in _distinct(iterates)[: 1 if transcript.decisions.choices else _MOST_REFINED]:
+    has_choices = iterates and iterates[0].transcript.decisions.choices
+    for iterate in _distinct(iterates)[: 1 if has_choices else _MOST_REFINED]:
         # A first mesh can flatter a plan, so a runner-up gets its turn if the leader fell behind it.
         if leader and search.solved and search.sign * leader.replay.objective < iterate.merit:
             break
@@ -63,9 +76,7 @@ def solve_directly(optimiser: Optimiser) -> None:
 
 def solve_nearby(optimiser: Optimiser) -> None:
     """One warm start from the first hint, which is taken to be close to the answer."""
-    optimiser.search.hints_are_near = True
-    solve_directly(replace(optimiser, recipe=replace(optimiser.recipe, starts=1)))
-    optimiser.search.hints_are_near = False
+    solve_directly(replace(optimiser, recipe=replace(optimiser.recipe, starts=1)), near=True)
 
 
 def complete(optimiser: Optimiser, iterate: Iterate) -> Candidate | None:
@@ -99,13 +110,13 @@ def _cell_merit(optimiser: Optimiser, dials: tuple[Dial, ...]) -> float:
     step = ", ".join(
         f"{d.subject if d.kind == 'interval' else d.kind} {d.lower:.4g} to {d.upper:.4g}" for d in dials
     )
-    iterate = optimiser.from_guess(transcript, probes[0].guess, step)
+    iterate = replace(optimiser, surveying=True).from_guess(transcript, probes[0].guess, step)
     lateness = (iterate.guess.plan.end - search.problem.time.start) / search.problem.time.span
     return iterate.merit + abs(iterate.merit) * HASTE * lateness if iterate.usable else np.inf
 
 
 def _from_starts(
-    optimiser: Optimiser, transcript: Transcript, probes: list[Probe], prober: Prober
+    optimiser: Optimiser, transcript: Transcript, starts: list[Start], prober: Prober
 ) -> list[Iterate]:
     """Solve from the recipe's number of starts, and from more if they fail or disagree."""
     search, wanted = optimiser.search, optimiser.recipe.starts
@@ -122,10 +133,11 @@ def _from_starts(
             search.clock,
         )
         points = search.executor.map(
-            _start_apart, [(*task, k) for k in range(min(wanted, len(probes)))], "starts"
+            _start_apart, [(*task, k) for k in range(min(wanted, len(starts)))], "starts"
         )
-    for probe in islice(chain(probes, prober.extras()), wanted + _EXTRA_STARTS * (wanted > 1) + 1):
-        step = f"start: {probe.label}"
+    extras = (probe.start() for probe in prober.extras())
+    for start in islice(chain(starts, extras), wanted + _EXTRA_STARTS * (wanted > 1) + 1):
+        step = f"start: {start.label}"
         if len(iterates) < len(points) and points[len(iterates)]:
             iterates.append(
                 optimiser.adopt(transcript, transcript.program.bounds, _point(points[len(iterates)]), step)
@@ -133,7 +145,10 @@ def _from_starts(
         elif search.clock.must_stop():
             break
         else:
-            iterates.append(optimiser.persevering(transcript, probe.guess, step, near=search.hints_are_near))
+            runner = _runner(optimiser, len(iterates))
+            if start.near or (iterates and all(i.usable and i.is_pinned for i in iterates)):
+                runner = optimiser
+            iterates.append(runner.persevering(transcript, start.guess, step, start.near))
         usable = [iterate for iterate in iterates if iterate.usable]
         hopeless = all(i.point.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) for i in iterates)
         agreed = len(_distinct(usable)) == 1 and len(usable) >= min(wanted, 2)
@@ -147,6 +162,14 @@ def _from_starts(
     return iterates
 
 
+def _runner(optimiser: Optimiser, index: int) -> Optimiser:
+    """Newton's method finds the optimum nearest to its start, and a barrier the one in the widest basin.
+
+    Either may be the better, so the last start goes by the barrier.
+    """
+    return replace(optimiser, barrier_first=index == optimiser.recipe.starts - 1)
+
+
 def _start_apart(
     problem: Problem,
     recipe: Recipe,
@@ -158,7 +181,8 @@ def _start_apart(
 ) -> Any:
     search = Search(problem, tolerance, seed, clock, lambda _: None)
     optimiser, probes = Optimiser(search, recipe), Prober(search.system, dials, seed).standard()
-    point = optimiser.from_guess(first_transcript(optimiser, dials, probes), probes[index].guess, "").point
+    transcript = first_transcript(optimiser, dials, probes)
+    point = _runner(optimiser, index).from_guess(transcript, probes[index].guess, "").point
     # A start that needed more than one plain solve is left to the caller, which then does just as
     # it would alone.
     return (

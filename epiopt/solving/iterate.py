@@ -13,6 +13,7 @@ from epiopt.transcriptions.program import ROOM
 from epiopt.transcriptions.transcript import Guess, Transcript
 
 _SETTLED = 1e-4
+_FIRM = 1e-3
 
 
 class Iterate:
@@ -136,6 +137,15 @@ class Iterate:
             reversed_sides = limit.rule.watch is not None and limit.rule.relation == ">="
             prices.setdefault(limit.rule.name, []).append((-price if reversed_sides else price) + 0.0)
         return prices
+
+    @property
+    def is_pinned(self) -> bool:
+        """Whether every decision is pressed firmly onto a bound, so that no nearby plan is as good."""
+        bounds, variables, pull = self.bounds, self.point.variables, self.stationarity.reduced_costs
+        room = np.where(pull > 0, variables - bounds.lower, bounds.upper - variables)
+        pinned = (bounds.lower == bounds.upper) | ((np.abs(pull) > _FIRM) & (room < 1e-6))
+        pinned[self.program.positions(self.transcript.grid.states)] = True
+        return bool(pinned.all())
 
     @property
     def possible_gain(self) -> float:

@@ -10,6 +10,7 @@ from epiopt.backends.nlp import Bounds, Ending, Point
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.probing import guess_of
 from epiopt.solving.recipe import Recipe
+from epiopt.solving.relay import Relay
 from epiopt.solving.scaling import TROUGH, rescaled
 from epiopt.solving.search import Search
 from epiopt.transcriptions.condensing import Condensed
@@ -28,6 +29,8 @@ class Optimiser:
     recipe: Recipe
     keep_levels: bool = False  # whether discrete choices stay as the start has them
     quiet: bool = False  # whether attempts are too many to list one by one
+    barrier_first: bool = False  # whether IPOPT goes before Newton's method
+    surveying: bool = False  # whether answers only serve to rank the cells of a free time
 
     @property
     def scheme(self) -> Scheme:
@@ -91,7 +94,11 @@ class Optimiser:
         ]
         bounds = bounds.copy()
         bounds.lower[states] = -ROOM
-        return self.from_point(transcript, bounds, Point(variables, near=near), f"{step}, kept above zero")
+        confined = self.from_point(
+            transcript, bounds, Point(variables, near=near), f"{step}, kept above zero"
+        )
+        # On too coarse a mesh no plan may keep them there. Refinement then mends the first answer.
+        return confined if confined.usable or not self.recipe.refine else iterate
 
     def from_point(self, transcript: Transcript, bounds: Bounds, start: Point, step: str) -> Iterate:
         return self.adopt(transcript, bounds, self.run_backend(transcript, bounds, start), step)
@@ -114,9 +121,11 @@ class Optimiser:
             point: Point = mirror.solve(bounds, start, recipe.options, must_stop)
             return point
         if not self.is_condensed:
-            controls = self.search.problem.controls.values()
-            ordering = ipopt.DENSE_COLUMNS if all(control.constant for control in controls) else {}
-            return ipopt.solve(program.nlp, bounds, start, {**ordering, **recipe.options}, must_stop)
+            relay = Relay(transcript, bounds, start, must_stop)
+            # Options are meant for IPOPT, and lifted corners need its barrier.
+            if not recipe.newton or recipe.options or transcript.grid.lifts:
+                return relay.by_ipopt(recipe.options)
+            return relay.by_both(self.barrier_first, self.surveying)
         condensed = transcript.views.get("condensed") or transcript.views.setdefault(
             "condensed", Condensed(transcript)
         )

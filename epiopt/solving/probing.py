@@ -24,6 +24,13 @@ _ORDINARY_RANGE = 1e3
 
 
 @dataclass(frozen=True)
+class Start:
+    label: str
+    guess: Guess
+    near: bool = False  # whether it is taken to be close to an optimum
+
+
+@dataclass(frozen=True)
 class Probe:
     label: str
     replay: Replay
@@ -31,6 +38,9 @@ class Probe:
     @property
     def guess(self) -> Guess:
         return guess_of(self.replay)
+
+    def start(self, near: bool = False) -> Start:
+        return Start(self.label, self.guess, near)
 
     @property
     def sound(self) -> bool:

@@ -38,13 +38,14 @@ class Recipe:
     arcs: bool = False
     correct: bool = True
     separate: bool = False  # whether a large problem that falls into parts is first solved part by part
+    newton: bool = False  # whether Newton's method on the decisions alone is tried before IPOPT
     fallbacks: tuple[str, ...] = ()  # tried in turn until a plan is proved optimal
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
 def load_recipe(name: str | Path) -> Recipe:
     path = locate(name, "solvers")
-    flags, chains = ("refine", "arcs", "correct", "separate"), ("fallbacks",)
+    flags, chains = ("refine", "arcs", "correct", "separate", "newton"), ("fallbacks",)
     with located(source=str(name)):
         allowed = ("format", "description", "method", "backend", "options", *_COUNTS, *flags, *chains)
         entry = fields.table(read_toml(path), "", allowed, required=("method",))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from epiopt.dynamics.replay import Replay
+from epiopt.dynamics.replay import Replay, Standing
 from epiopt.dynamics.simulation import NO_PARAMETERS
 from epiopt.dynamics.steady.persistence import persistence_of
 from epiopt.dynamics.symbolic import Array, column, tabulate
@@ -43,6 +43,7 @@ def derive_scales(system: System, replays: list[Replay]) -> Scales:
             np.max([np.abs(r.trajectory.watched).max(axis=1, initial=0) for r in replays], axis=0), 1.0
         ),
         rules=rule_sizes(system, replays),
+        limits=_own_sizes(system, replays),
         objective=float(typical or max(r.total_sizes[0] for r in replays) or 1.0),
         guide_rails=_guide_rails(system, points),
         corners=_positive(np.median(np.abs(tabulate(distances, points, NO_PARAMETERS)), axis=1), 1.0),
@@ -55,16 +56,15 @@ def rescaled(scales: Scales, replay: Replay, magnitude: float, depth: float) -> 
     its height.
     """
     trajectory, system = replay.trajectory, replay.system
-    local = np.abs(trajectory.interpolate(trajectory.x, _times(replay, scales.progress)))
+    signed = trajectory.interpolate(trajectory.x, _times(replay, scales.progress))
+    local = np.abs(signed)
     height = np.maximum.accumulate(local, axis=1)
-    present = np.array([name not in system.exposed for name in system.problem.states]) & np.all(
-        local[:, 1:] > 0, axis=1
-    )
-    present &= np.isfinite(scales.guide_rails) & (np.all(trajectory.x[:, 1:] > 0, axis=1))
-    local[:, 0] = np.where(local[:, 0] > 0, local[:, 0], local[:, 1])
+    # A state that starts empty is followed only once it has filled, and only when depth is asked for.
+    filled = (height[:, :1] > 0) | ((height > 0.1 * height[:, -1:]) & (depth < 1))
+    present = np.array([name not in system.exposed for name in system.problem.states])
+    present &= np.isfinite(scales.guide_rails) & np.all((signed > 0) | ~filled, axis=1)
     followed = np.clip(scales.states, local, 30 * np.maximum(local, depth * height))
-    followed[:, :2] = np.maximum(followed[:, :2], np.where(height[:, :1] > 0, 0, scales.states[:, :2]))
-    states = np.where(present[:, None], followed, np.maximum(scales.states, height))
+    states = np.where(present[:, None] & filled, followed, np.maximum(scales.states, height))
     used = np.abs(trajectory.z[system.control_rows]).max(axis=1, initial=0)
     controls = np.where(
         used > 1e-11 * scales.controls, np.clip(scales.controls, used / 3, 30 * used), scales.controls
@@ -171,17 +171,27 @@ def _heights(replay: Replay, progress: Array) -> Array:
 
 def rule_sizes(system: System, replays: list[Replay]) -> dict[str, float]:
     """A rule's own scale, but not so small beside its usual excess that its row would swamp the others."""
-    scales: dict[str, list[float]] = {name: [] for name in system.problem.constraints}
-    excesses: dict[str, list[float]] = {name: [] for name in scales}
+    standings = _standings(system, replays)
+    usual = {name: np.median([s.excess for s in found] or [0.0]) for name, found in standings.items()}
+    return {
+        name: float(max(own, 1e-3 * np.nan_to_num(usual[name], posinf=0)))
+        for name, own in _own_sizes(system, replays).items()
+    }
+
+
+def _own_sizes(system: System, replays: list[Replay]) -> dict[str, float]:
+    return {
+        name: float(np.median([s.scale for s in found if 0 < s.scale < np.inf] or [1.0]))
+        for name, found in _standings(system, replays).items()
+    }
+
+
+def _standings(system: System, replays: list[Replay]) -> dict[str, list[Standing]]:
+    standings: dict[str, list[Standing]] = {name: [] for name in system.problem.constraints}
     for replay in replays:
         for standing in (*replay.totals, *replay.paths):
-            scales[standing.rule.name].append(standing.scale)
-            excesses[standing.rule.name].append(standing.excess)
-    sizes = {}
-    for name in scales:
-        own = np.median([s for s in scales[name] if 0 < s < np.inf] or [1.0])
-        sizes[name] = float(max(own, 1e-3 * np.nan_to_num(np.median(excesses[name] or [0.0]), posinf=0)))
-    return sizes
+            standings[standing.rule.name].append(standing)
+    return standings
 
 
 def _guide_rails(system: System, points: Array) -> Array:

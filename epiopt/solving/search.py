@@ -68,7 +68,6 @@ class Search:
         self.starts = Starts(0, 0)
         self.may_be_infeasible = False  # until that has been looked into
         self._smooth_systems: dict[Treatment, System] = {}
-        self.hints_are_near = False
         self.loose_rules: set[str] = set()  # totals whose limits need not be met to the last digit
         self.timing_cells = 0  # how many orders of events were compared
         self.hints: list[Probe] = []  # starts that go before the standard ones

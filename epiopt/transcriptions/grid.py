@@ -51,7 +51,10 @@ class Grid:
         lower[0] = upper[0] = system.inputs(program.parameters)[0]
         self.states = program.variables(self.sizes, lower.ravel(), upper.ravel())
         self._add_lifts(scales)
-        self.defect_rows = np.append(self._add_dynamics(), self._add_campaigns()).astype(int)
+        defects = np.append(self._add_dynamics(), self._add_campaigns()).astype(int)
+        reached = self.node[np.append(self.stage_points + scheme.explicit, self.jumps * self.per_interval)]
+        # In the order of the states that they fix, which are all but the initial ones.
+        self.defect_rows = defects.reshape(-1, system.nx)[np.argsort(reached)].ravel()
 
     def states_at(self, nodes: Array) -> Forms:
         return self.states[nodes[:, None] * self.system.nx + np.arange(self.system.nx)]

@@ -16,6 +16,7 @@ class Scales:
     integrals: Array
     watched: Array
     rules: Mapping[str, float]
+    limits: Mapping[str, float]  # what the replay measures each rule against, which may be far smaller
     objective: float
     # Lower bounds that keep the search among sensible states, as multiples of `modest`: the size of each
     # state in the mildest run. They are no part of the problem, so the test of optimality ignores them.

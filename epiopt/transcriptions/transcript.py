@@ -116,6 +116,14 @@ class Transcript:
     def bounds(self) -> Bounds:
         return self.program.bounds
 
+    @cached_property
+    def row_units(self) -> Array:
+        """For each row, the change that would count as missing its limit by 100%."""
+        units = np.ones(self.program.height)
+        for limit in (*self.totals, *self.paths):
+            units[limit.rows] = self.scales.limits[limit.rule.name] / limit.scale
+        return units
+
     def restated(self, system: System, raised: Array, limits: Array) -> "Transcript":
         """The same programme for a problem whose totals' right sides are `raised`, with their rows
         moved by `limits`.
@@ -273,5 +281,6 @@ class Transcript:
         scale = np.array([self.scales.rules[rule.name] for rule in rules])
         lower = np.array([{"<=": -np.inf, ">=": -ROOM, "==": 0.0}[rule.relation] for rule in rules])
         upper = np.array([{"<=": ROOM, ">=": np.inf, "==": 0.0}[rule.relation] for rule in rules])
-        rows = self.program.require(self.differences, scale, lower * scale, upper * scale)
+        own = np.array([self.scales.limits[rule.name] for rule in rules])
+        rows = self.program.require(self.differences, scale, lower * own, upper * own)
         return [Limit(rule, rows[k : k + 1], scale[k : k + 1], rows[:0]) for k, rule in enumerate(rules)]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,19 +15,18 @@ from epiopt.problem.expressions import Name, Number, call
 from epiopt.problem.model import Constraint, Frozen, Objective, Problem
 from epiopt.results.plan_files import plan_of
 from epiopt.results.record import plain
-from epiopt.solving.chain import run_chain
+from epiopt.solving.chain import challenge, run_chain
 from epiopt.solving.clock import Clock
-from epiopt.solving.direct import complete, first_transcript, solve_nearby
+from epiopt.solving.direct import first_transcript, solve_from, solve_nearby
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
-from epiopt.solving.probing import ROUGH, Probe
+from epiopt.solving.probing import ROUGH, Probe, Start
 from epiopt.solving.recipe import Recipe
 from epiopt.solving.search import Search
 from epiopt.solving.shared import shared_system
 from epiopt.solving.timing import widest_dials
 from epiopt.solving.verdict import conclude
-from epiopt.transcriptions.mesh import skeleton
-from epiopt.transcriptions.transcript import Transcript
+from epiopt.transcriptions.transcript import Guess, Transcript
 
 CAP = "frontier cap"
 Answer = dict[str, Any]
@@ -54,27 +54,24 @@ def answer(
         search.system = shared_system(problem).restated(search.problem)
         return search
 
-    plans = [(share, plan_of(near)) for share, near in question.neighbours]
-    starts = [plan for _, plan in plans] if question.thorough else [blend(plans)] if plans else []
     search, infeasibility = None, None
-    if starts and not question.thorough and recipe.method == "collocation":
-        search = _from_nearby(searching, recipe, question, starts[0])
+    if question.neighbours and recipe.method == "collocation":
+        if question.cap and question.reference and all(near["start"] for _, near in question.neighbours):
+            starts = max(recipe.starts - 1, len(question.neighbours) + 1) if question.thorough else 1
+            search = _on_shared_programme(searching, replace(recipe, starts=starts), question, tolerance)
+        elif not question.thorough:
+            search = searching(question)
+            search.hints = _probes(search, [_blended(question)])
+            solve_nearby(Optimiser(search, recipe))
     if search is None or not search.solved:
         search = searching(question)
-        search.hints = _probes(search, starts)
+        plans = [plan_of(near) for _, near in question.neighbours]
+        search.hints = _probes(search, plans if question.thorough or not plans else [_blended(question)])
         infeasibility = run_chain(
             search, replace(recipe, starts=max(recipe.starts - 1, len(search.hints) + 1))
         )
     solution, best = conclude(search, recipe, infeasibility, with_baseline=False), search.best()
-    final = best.state.transcript if best and isinstance(best.state, Iterate) else None
-    # A mesh serves other points if nothing on it moves, and nothing was smoothed or left to branching.
-    is_still = final and not final.mesh.held and all(dial.lower == dial.upper for dial in final.mesh.dials)
-    is_plain = (
-        final
-        and final.system.corners.treatment == "sharp"
-        and not final.decisions.choices
-        and not any(c.free_form for c in problem.controls.values())
-    )
+    final = best.state if best and isinstance(best.state, Iterate) else None
     assert problem.frontier
     return {
         **{
@@ -84,55 +81,79 @@ def answer(
         "cost": solution.outcomes.get(problem.frontier.cost),
         "burden": solution.outcomes.get(problem.frontier.burden),
         "shadow_price": solution.constraints[CAP].shadow_price if CAP in solution.constraints else None,
-        "knots": final.mesh.knots.tolist() if final and is_still and is_plain else [],
+        "is_pinned": bool(final and solution.status == "optimal" and final.is_pinned),
+        "start": final and _start_for_others(final, recipe),
     }
 
 
-def _from_nearby(
-    searching: Callable[[Question], Search], recipe: Recipe, question: Question, start: Plan
+def _start_for_others(final: Iterate, recipe: Recipe) -> dict[str, Any] | None:
+    """The mesh and its states, if nothing on it moves, and nothing was smoothed or left to branching."""
+    transcript, guess = final.transcript, final.guess
+    if (
+        transcript.mesh.held
+        or any(dial.lower < dial.upper for dial in transcript.mesh.dials)
+        or transcript.system.corners.treatment != "sharp"
+        or transcript.decisions.choices
+        or any(control.free_form for control in final.search.problem.controls.values())
+    ):
+        return None
+    # Each plan switches in other periods, so a mesh refined for one serves few others. One more degree does.
+    is_raised = len(transcript.scheme.stages) > recipe.degree
+    was_refined = len(transcript.mesh) > final.search.attempts[0].intervals
+    return {
+        "degree": recipe.degree + (is_raised or was_refined),
+        "knots": transcript.mesh.knots.tolist() if is_raised else [],
+        "times": guess.times.tolist(),
+        "states": guess.states.tolist(),
+    }
+
+
+def _blended(question: Question) -> Plan:
+    return blend([(share, plan_of(near)) for share, near in question.neighbours])
+
+
+def _start_between(question: Question) -> Start:
+    starts = [(share, near["start"]) for share, near in question.neighbours]
+    times = np.unique(np.concatenate([start["times"] for _, start in starts]))
+    states = [
+        [share * np.interp(times, start["times"], values) for values in start["states"]]
+        for share, start in starts
+    ]
+    return Start("neighbour", Guess(_blended(question), times, np.sum(states, axis=0)), near=True)
+
+
+def _on_shared_programme(
+    searching: Callable[[Question], Search], recipe: Recipe, question: Question, tolerance: float
 ) -> Search:
-    """One warm start. Where only the cap differs between points, they all use one programme."""
-    knots = sorted({knot for _, near in question.neighbours for knot in near["knots"]})
-    search = searching(question)
-    search.hints = _probes(search, [start])
-    if not (search.hints and knots and question.cap and question.reference):
-        solve_nearby(Optimiser(search, recipe))
-        return search
+    """Where only the cap differs between points, they all use one programme."""
+    assert question.cap and question.reference
     # A cap that the tracer chose may give a little, since the point is then listed at its own cost.
-    spare = search.tolerance * abs(question.cap) * question.is_free
-    guess, search = search.hints[0].guess, searching(replace(question, cap=question.cap + spare))
+    spare = tolerance * abs(question.cap) * question.is_free
+    search = searching(replace(question, cap=question.cap + spare))
     search.loose_rules = {CAP} if spare else set()
+    starts = [near["start"] for _, near in question.neighbours]
+    recipe = replace(recipe, degree=max(start["degree"] for start in starts))
+    key = ("frontier", question.weights, question.capped, question.reference, search.seed, recipe.degree)
 
-    def build() -> Transcript:
+    def outline() -> tuple[Optimiser, Transcript]:
         first = Optimiser(searching(replace(question, cap=question.reference)), recipe)
-        rough = first_transcript(first, widest_dials(first.search.system), first.search.probes)
-        return first.transcribe(
-            skeleton(first.search.system, rough.mesh.dials).with_knots(np.array(knots)),
-            rough.scales,
-            rough.adjustments,
-        )
+        return first, first_transcript(first, widest_dials(first.search.system), first.search.probes)
 
-    built = search.system.built(
-        (
-            "frontier",
-            question.weights,
-            question.capped,
-            question.reference,
-            search.seed,
-            recipe.degree,
-            *knots,
-        ),
-        build,
-    )
+    first, built = search.system.built(key, outline)
+    if knots := sorted({knot for start in starts for knot in start["knots"]} - {*built.mesh.knots}):
+        finer = partial(
+            first.transcribe, built.mesh.with_knots(np.array(knots)), built.scales, built.adjustments
+        )
+        built = search.system.built((*key, *knots), finer)
     is_cap = np.array([limit.rule.name == CAP for limit in built.totals]) * 1.0
     raised = is_cap * (question.cap - question.reference)
-    transcript, optimiser = (
-        built.restated(search.system, raised + is_cap * spare, raised),
+    sides = [replace(question, neighbours=[(1.0, near)]) for _, near in question.neighbours]
+    solve_from(
         Optimiser(search, recipe),
+        built.restated(search.system, raised + is_cap * spare, raised),
+        [_start_between(side) for side in (sides if question.thorough else [question])],
     )
-    iterate = optimiser.from_guess(transcript, guess, "start: neighbour", near=True)
-    if iterate.usable and (candidate := complete(optimiser, iterate)):
-        search.candidates.append(candidate)
+    challenge(search, recipe)
     return search
 
 

@@ -103,7 +103,7 @@ def frontier(
                 details["break_even"] = break_even(replay or Replay(today.system, plan), today, worth or 0)
         return kind(**{**details, "plan": dict(plan_of(details)) if details["plan"] else {}})
 
-    hidden = ("knots", "idle_until")
+    hidden = ("start", "is_pinned", "idle_until")
     found = [
         describe(FrontierPoint, None, **{k: v for k, v in point.items() if k not in hidden})
         for point in tracer.points

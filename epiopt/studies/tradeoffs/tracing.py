@@ -33,13 +33,13 @@ class Tracer:
         spans = np.abs([ends[1][key] - ends[0][key] for key in ("cost", "burden")])
         self.ranges = np.where(spans > 0, spans, 1)
         rate = float(self.ranges[0] / self.ranges[1])
-        polished = self.ask(
-            [
-                Question((1, _TIE_BREAK * rate), neighbours=[(1, ends[0])]),
-                Question((_TIE_BREAK / rate, 1), neighbours=[(1, ends[1])]),
-            ]
+        weights = ((1, _TIE_BREAK * rate), (_TIE_BREAK / rate, 1))
+        tied = [k for k, end in enumerate(ends) if not end["is_pinned"]]
+        polished = dict(
+            zip(tied, self.ask([Question(weights[k], neighbours=[(1, ends[k])]) for k in tied]), strict=True)
         )
-        for rough, fine, keys in zip(ends, polished, (("burden", "cost"), ("cost", "burden")), strict=True):
+        for k, keys in enumerate((("burden", "cost"), ("cost", "burden"))):
+            rough, fine = ends[k], polished.get(k, ends[k])
             gained = (
                 has_plan(fine) and rough[keys[0]] - fine[keys[0]] > 1e-7 * spans[int(keys[0] == "burden")]
             )
@@ -101,7 +101,7 @@ class Tracer:
             k for k, pair in enumerate(zip(questions, answers, strict=True)) if self._is_doubtful(*pair)
         ]
         for k, second in zip(
-            doubtful, self.ask([self.question(budgets[k], thorough=True) for k in doubtful]), strict=True
+            doubtful, self.ask([self.question(budgets[k], True, is_free) for k in doubtful]), strict=True
         ):
             if has_plan(second) and second["burden"] < answers[k]["burden"] - self._noise(second):
                 answers[k] = second

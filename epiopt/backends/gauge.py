@@ -1,0 +1,36 @@
+"""How Newton's method reads a rule: as it is near its bounds, and by its logarithm far beyond them.
+
+A target for an infection that dwindles may be missed by many powers of ten. Its logarithm is nearly
+linear in the controls, whereas its value would come down by only a factor e a step.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiopt.dynamics.symbolic import Array
+
+_KNEE = 3.0
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """Readings and bounds count in `units` of each row."""
+
+    units: Array
+    lower: Array
+    upper: Array
+
+    def read(self, rows: Array) -> tuple[Array, Array]:
+        """The readings, and their slopes in the rows."""
+        values = rows / self.units
+        nearest = values.clip(self.lower, self.upper)
+        ratio = np.maximum(np.abs(values - nearest) / _KNEE, 1)
+        far = nearest + np.sign(values - nearest) * _KNEE * (1 + np.log(ratio))
+        return np.where(ratio > 1, far, values), 1 / (ratio * self.units)
+
+    def bend(self, readings: Array, jacobian: Array, prices: Array) -> Array:
+        """What the logarithms add to the Hessian of the priced readings."""
+        excess = readings - readings.clip(self.lower, self.upper)
+        far = np.abs(excess) > _KNEE
+        return np.asarray(-(jacobian[far].T * (prices * np.sign(excess))[far] / _KNEE) @ jacobian[far])
