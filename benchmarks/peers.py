@@ -12,7 +12,9 @@ from hand_models import HandModel
 IPOPT = {"print_level": 0, "sb": "yes", "mu_strategy": "adaptive"}
 
 
-def rockit_plans(model: HandModel, parts: int, by_hand: bool, budgets: Sequence[float]) -> list[np.ndarray]:
+def rockit_plans(
+    model: HandModel, parts: int, by_hand: bool, budgets: Sequence[float], degree: int = 3
+) -> list[np.ndarray]:
     import casadi as ca
     import rockit
 
@@ -31,8 +33,8 @@ def rockit_plans(model: HandModel, parts: int, by_hand: bool, budgets: Sequence[
         y,
         ca.interpolant("start", "linear", [np.linspace(0, model.horizon, len(start))], start.ravel())(ocp.t),
     )
-    ocp.solver("ipopt", {"expand": True, "print_time": False, "ipopt": IPOPT})
-    ocp.method(rockit.DirectCollocation(N=model.periods, M=parts, degree=3))
+    ocp.solver("ipopt", {"expand": True, "detect_simple_bounds": True, "print_time": False, "ipopt": IPOPT})
+    ocp.method(rockit.DirectCollocation(N=model.periods, M=parts, degree=degree))
     plans = []
     for amount in budgets:
         ocp.set_value(budget, amount / scales[-2])

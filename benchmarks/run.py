@@ -22,10 +22,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import psutil
-from hand_models import MODELS
+from hand_models import MODELS, HandModel
 from peers import PEERS, rockit_plans
 
 import epiopt
+from epiopt.solving import shared
 
 ACCURACY = 1e-4
 PATIENCE = 30
@@ -45,7 +46,8 @@ def apart(function: Callable[..., Any], *arguments: Any, patience: float = 3600)
             for process in (*worker.children(recursive=True), worker):
                 process.kill()
             return f"over {patience} s"
-        except Exception:
+        except Exception as error:
+            print(f"{arguments}: {str(error)[-100:]}", file=sys.stderr)
             return "solver failed"
 
 
@@ -123,26 +125,74 @@ def peers() -> None:
         )
 
 
-def _frontiers(problem: str, parts: int) -> tuple[float, float, float, float]:
+def _own_frontier(model: HandModel, **settings: Any) -> epiopt.Frontier:
+    """With nothing left of what an earlier run built."""
+    shared._systems.clear()
+    return epiopt.frontier(model.formulation, workers=HERE, **settings)
+
+
+def _levels(model: HandModel, point: Any) -> np.ndarray:
+    middles = (np.arange(model.periods) + 0.5) * model.horizon / model.periods
+    return np.column_stack(
+        [np.array(s.values)[np.searchsorted(s.times, middles) - 1] for s in point.plan.values()]
+    )
+
+
+def _frontier_error(model: HandModel, plans: list[np.ndarray], budgets: list[float]) -> float:
+    """The worst overspend, or error in the burden against a frontier that is a hundred times as exact."""
+    exact = _own_frontier(model, points=2, budgets=budgets, tolerance=ACCURACY / 100).points
+    errors = []
+    for levels, budget in zip(plans, budgets, strict=True):
+        best = model.run(_levels(model, min(exact, key=lambda point: abs(point.budget - budget))))[-1, -1]
+        *_, cost, burden = model.run(levels.clip(0, 1))[-1]
+        errors += [abs(burden / best - 1), cost / budget - 1]
+    return float(max(errors))
+
+
+def _frontiers(problem: str, parts: int, degree: int) -> tuple[float, ...]:
+    """Seconds for one solve, epiopt's frontier and rockit's loop, taken in turns; then the two errors."""
     model = MODELS[problem]
-    single = timed(lambda: epiopt.solve(model.formulation))[0]
-    here, frontier = timed(lambda: epiopt.frontier(model.formulation, workers=HERE), 3)
-    budgets = np.linspace(0, frontier.points[-1].cost, 25).clip(1e-6 * model.budget)[::-1]
+    points = _own_frontier(model).points[1:]
+    budgets = np.linspace(points[-1].cost, 0, 25, endpoint=False).tolist()
+    works = (
+        lambda: epiopt.solve(model.formulation),
+        lambda: _own_frontier(model),
+        lambda: rockit_plans(model, parts, True, budgets, degree),
+    )
+    turns = [[timed(work, 1) for work in works] for _ in range(5)]
     return (
-        single,
-        here,
-        timed(lambda: epiopt.frontier(model.formulation), 2)[0],
-        timed(lambda: rockit_plans(model, parts, True, budgets), 3)[0],
+        *np.min([[seconds for seconds, _ in turn] for turn in turns], axis=0).tolist(),
+        _frontier_error(model, [_levels(model, p) for p in points], [p.budget for p in points]),
+        _frontier_error(model, turns[0][2][1], budgets),
     )
 
 
 def frontier() -> None:
     header(
-        "25 points", "one core, s", "default, s", "in single solves", "rockit's loop, s", "one core ÷ rockit"
+        "25 points",
+        "epiopt: seconds (error)",
+        "in single solves",
+        "rockit's intervals a period, degree",
+        "rockit: seconds (error)",
+        "epiopt ÷ rockit",
     )
     for problem in MODELS:
-        single, here, default, rockit = apart(_frontiers, problem, to_accuracy("rockit", problem, True)[1])
-        row(problem, here, default, here / single, rockit, here / rockit)
+        # From the cheapest mesh to the first whose plans are all accurate.
+        for parts, degree in ((1, 3), (1, 4), (2, 3), (1, 5), (2, 4)):
+            found = apart(_frontiers, problem, parts, degree)
+            if isinstance(found, str):
+                row(problem, "", "", f"{parts}, {degree}", found, "")
+                continue
+            single, own, rockit, own_error, error = found
+            cells = (
+                f"{own:.2f} ({own_error:.0e})",
+                own / single,
+                f"{parts}, {degree}",
+                f"{rockit:.2f} ({error:.1e})",
+            )
+            row(problem, *cells, own / rockit)
+            if error <= ACCURACY:
+                break
 
 
 def _chain(stages: int) -> epiopt.Problem:

@@ -104,23 +104,24 @@ class Tangent:
 
     def settle(self, variables: Array, factors: Any) -> Settled:
         """Move a nearby point's states until they lack far less, with old factors while those serve."""
-        elimination, nlp, enough, last = self.elimination, self.elimination.nlp, _SETTLED, np.inf
-        for count in range(_MOST_CORRECTIONS):
+        elimination, nlp, enough, last = self.elimination, self.elimination.nlp, 0.0, np.inf
+        for _ in range(_MOST_CORRECTIONS):
             objective, rows = nlp.evaluate(variables)
             if not np.isfinite(objective + rows.sum()):
                 break
             rule_values, sensitivity = self.gauge.read(rows[elimination.rules])
-            mending, _, lack = self._mending(variables, rows, factors, sensitivity)
-            if lack <= enough:
-                return Settled(variables, objective, rule_values, factors)
-            if lack > _SLOW * min(last, 1):
+            mending, change, lack = self._mending(variables, rows, factors, sensitivity)
+            if lack > max(_SLOW * min(last, 1), _SETTLED):
                 factors = _factorised(elimination.steps.of(nlp.jacobian_entries(variables)[1]))
-                mending, _, lack = self._mending(variables, rows, factors, sensitivity)
-            if not np.all(np.abs(mending) < _LOST * (1 + np.abs(variables))):
+                mending, change, lack = self._mending(variables, rows, factors, sensitivity)
+            if not (lack < _LOST or np.all(np.abs(mending) < _LOST * (1 + np.abs(variables)))):
                 break
-            if count == 0:
-                enough = min(max(min(lack / 10, 1e-3) * lack, _SETTLED), 1e-4)
-            variables, last = variables + mending, lack
+            # The first lack is of second order in the step, so this error is small beside the step's gain.
+            enough = enough or min(max(min(lack / 10, 1e-3) * lack, _SETTLED), 1e-4)
+            variables, rate = variables + mending, lack / last if last < np.inf else np.sqrt(lack)
+            if lack * max(min(rate, 1), 1e-2) <= enough:
+                return Settled(variables, objective + self.gradient @ mending, rule_values + change, factors)
+            last = lack
         raise Unsolvable
 
     def _mending(

@@ -26,6 +26,8 @@ class Gauge:
         values = rows / self.units
         nearest = values.clip(self.lower, self.upper)
         ratio = np.maximum(np.abs(values - nearest) / _KNEE, 1)
+        if ratio.max(initial=1) == 1:
+            return values, 1 / self.units
         far = nearest + np.sign(values - nearest) * _KNEE * (1 + np.log(ratio))
         return np.where(ratio > 1, far, values), 1 / (ratio * self.units)
 

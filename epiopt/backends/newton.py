@@ -158,7 +158,7 @@ class _Descent:
         section, limits, prices = self._section(chosen), self.limits, self.prices
         hessian = section.hessian(prices, self.multipliers)
         sizes = np.abs(np.diag(hessian)) + np.abs(self.slopes[chosen]) + 1e-2 * np.abs(section.gradient)
-        sizes = np.sqrt(sizes + 1e-9 * sizes.max() + 1e-12)
+        sizes = np.sqrt(sizes + 1e-5 * sizes.max() + 1e-12)
         binding = (prices != 0) | (limits.row_lower == limits.row_upper)
         return section, *quadratic.convexified(hessian, sizes, self.held[chosen], section.jacobian[binding])
 

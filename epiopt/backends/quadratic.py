@@ -12,7 +12,9 @@ from epiopt.dynamics.symbolic import Array
 
 OPTIONS = {"primal_tol": 1e-11, "dual_tol": 1e-13, "iter_limit": 5000, "progress_tol": 1e-20}
 # The least curvature, in units that give each variable a curvature or a slope of 1.
-_FLATTEST_FREE, _FLATTEST_HELD = 1e-7, 1e-3
+_FLATTEST_FREE, _FLATTEST_HELD = 1e-5, 1e-3
+# Where the true curvature is negative, a small positive one lets a step run on to the next bound.
+_MIRRORED = 0.3
 
 
 def minimum(hessian: Array, gradient: Array, jacobian: Array, bounds: Bounds) -> tuple[Array, Array] | None:
@@ -34,7 +36,9 @@ def minimum(hessian: Array, gradient: Array, jacobian: Array, bounds: Bounds) ->
         step, _, pulls, _ = solver(hessian.ravel(), gradient, *rows, bounds.lower, bounds.upper)
     except RuntimeError:
         return None
-    if not (solver.succeeded and np.all(np.isfinite(step))):
+    # The method works from outside, so a step that meets the bounds is the answer.
+    inside = np.all((step >= bounds.lower - 1e-4) & (step <= bounds.upper + 1e-4))
+    if not (inside and bounds.violation(jacobian @ step).max(initial=0) < 1e-7):
         return None
     prices = np.zeros(len(jacobian))
     prices[kept] = pulls / sizes
@@ -72,7 +76,7 @@ def convexified(hessian: Array, sizes: Array, held: Array, binding: Array) -> tu
         basis[free, : len(free)], rank = turns[::-1].T, int(np.sum(strengths > 1e-9))
     within, across = basis[:, : len(free) - rank], basis[:, len(free) - rank :]
     bends, turns = np.linalg.eigh(within.T @ scaled @ within)
-    within, kept = within @ turns, np.maximum(np.abs(bends), _FLATTEST_FREE)
+    within, kept = within @ turns, np.maximum(np.maximum(bends, -_MIRRORED * bends), _FLATTEST_FREE)
     coupling = (within.T @ scaled @ across) * (bends > _FLATTEST_HELD)[:, None]
     rest, turns = np.linalg.eigh(across.T @ scaled @ across - coupling.T @ (coupling / kept[:, None]))
     root = np.hstack(

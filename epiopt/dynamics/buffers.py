@@ -26,8 +26,3 @@ class Buffered:
         if self._buffer.ret():
             raise RuntimeError(f"{self._name} failed")
         return [array.copy() for array in self._outputs]
-
-    @property
-    def succeeded(self) -> bool:
-        """A solver's own word on its last call."""
-        return bool(self._buffer.stats()["success"])

@@ -138,7 +138,7 @@ class _Step:
                 eagerness = np.clip(np.sqrt(gain / search.tolerance), 2, 4) if np.isfinite(gain) else 2
                 self._split(1 + marked * np.where(junctions(iterate), 5, int(eagerness) - 1), "controls")
         unproved = iterate.stationarity.gap * abs(transcript.objective_unit) > accuracy * magnitude
-        misjudged = not 1e-4 < self.scales.objective / magnitude < 30
+        misjudged = not (1e-4 < self.scales.objective / magnitude < 30 or iterate.is_pinned)
         if (
             (unproved or misjudged or error > search.tolerance)
             and round_number < 2
