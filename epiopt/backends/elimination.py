@@ -15,6 +15,7 @@ _MOST_CORRECTIONS = 16
 # Corrections that shrink more slowly than this, or are larger, call for fresh factors.
 _SLOW = 0.3
 _LOST = 1e5
+_FEW_RULES = 8
 
 
 class Unsolvable(Exception):
@@ -75,7 +76,7 @@ class Elimination:
         self.units = row_units[self.rules]
         dynamics, limits = numbered[self.defects].tocsc(), numbered[self.rules]
         self.steps, self.drives = _Block(dynamics[:, self.states]), _Block(dynamics[:, self.decisions].T)
-        self.limits, self.pulls = _Block(limits), _Block(limits.T)
+        self.limits = _Block(limits)
 
 
 class Tangent:
@@ -88,6 +89,9 @@ class Tangent:
         if not np.isfinite(self.objective + self.gradient.sum() + self.rows.sum() + self.entries.sum()):
             raise Unsolvable
         self.factors = _factorised(elimination.steps.of(self.entries))
+        limits = elimination.limits.of(self.entries)
+        # A product with a few dense rows takes less time than SciPy needs to set out on a sparse one.
+        self.limits = limits.toarray() if limits.shape[0] <= _FEW_RULES else limits.copy()
         self.rule_values, self.sensitivity = gauge.read(self.rows[elimination.rules])
         # The move that would mend what the states still lack; the values allow for it.
         self.mending, change, self.lack = self._mending(variables, self.rows, self.factors, self.sensitivity)
@@ -98,7 +102,7 @@ class Tangent:
         """For these prices of the rules: the multipliers of all rows, and the slope in each decision."""
         elimination, multipliers = self.elimination, np.zeros(len(self.rows))
         multipliers[elimination.rules] = prices * self.sensitivity
-        pull = self.gradient + elimination.pulls.of(self.entries) @ multipliers[elimination.rules]
+        pull = self.gradient + multipliers[elimination.rules] @ self.limits
         multipliers[elimination.defects] = costates = -self.factors.solve(pull[elimination.states], "T")
         return multipliers, pull[elimination.decisions] + elimination.drives.of(self.entries) @ costates
 
@@ -116,8 +120,8 @@ class Tangent:
                 mending, change, lack = self._mending(variables, rows, factors, sensitivity)
             if not (lack < _LOST or np.all(np.abs(mending) < _LOST * (1 + np.abs(variables)))):
                 break
-            # The first lack is of second order in the step, so this error is small beside the step's gain.
-            enough = enough or min(max(min(lack / 10, 1e-3) * lack, _SETTLED), 1e-4)
+            # The first lack is of second order in the step, and the next step mends what is left of it.
+            enough = enough or min(max(min(30 * lack, 0.3) * lack, _SETTLED), 0.03)
             variables, rate = variables + mending, lack / last if last < np.inf else np.sqrt(lack)
             if lack * max(min(rate, 1), 1e-2) <= enough:
                 return Settled(variables, objective + self.gradient @ mending, rule_values + change, factors)
@@ -130,8 +134,9 @@ class Tangent:
         """Newton's step for the states, what it does to the rules, and its size in either respect."""
         elimination, mending = self.elimination, np.zeros(len(variables))
         mending[elimination.states] = -factors.solve(rows[elimination.defects])
-        change = sensitivity * (elimination.limits.of(self.entries) @ mending)
-        return mending, change, float(np.abs(np.append(mending / (1 + np.abs(variables)), change)).max())
+        change = sensitivity * (self.limits @ mending)
+        lack = np.abs(change).max(initial=(np.abs(mending) / (1 + np.abs(variables))).max())
+        return mending, change, float(lack)
 
 
 class Section:
@@ -145,7 +150,7 @@ class Section:
         self.moves[elimination.states] = -tangent.factors.solve(drives)
         self.moves[self.places, np.arange(len(self.places))] = 1
         self.gradient = tangent.gradient @ self.moves
-        self.jacobian = tangent.sensitivity[:, None] * (elimination.limits.of(tangent.entries) @ self.moves)
+        self.jacobian = tangent.sensitivity[:, None] * (tangent.limits @ self.moves)
 
     def hessian(self, prices: Array, multipliers: Array) -> Array:
         tangent = self.tangent

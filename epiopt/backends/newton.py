@@ -93,9 +93,8 @@ class _Descent:
 
     def _begin(self, start: Point) -> None:
         elimination, tangent = self.elimination, self._tangent_at(self.variables)
-        if tangent.lack > 1e-2:
-            settled = tangent.settle(tangent.variables + tangent.mending, tangent.factors)
-            tangent = self._tangent_at(settled.variables)
+        if tangent.lack > 0.5:
+            tangent = self._mended(tangent)
         if start.multipliers is not None:
             return self._stand_at(tangent, start.multipliers[elimination.rules] / tangent.sensitivity)
         self._stand_at(tangent, np.zeros(len(elimination.rules)))
@@ -126,6 +125,11 @@ class _Descent:
     def _tangent_at(self, variables: Array) -> Tangent:
         return Tangent(self.elimination, self.gauge, variables)
 
+    def _mended(self, tangent: Tangent) -> Tangent:
+        return self._tangent_at(
+            tangent.settle(tangent.variables + tangent.mending, tangent.factors).variables
+        )
+
     def _stand_at(self, tangent: Tangent, prices: Array) -> None:
         self.tangent, self.variables, self.prices = tangent, tangent.variables, prices
         self.multipliers, self.slopes = tangent.priced(prices)
@@ -138,8 +142,7 @@ class _Descent:
         return float(self.limits.violation(rule_values).max(initial=0))
 
     def _is_derailed(self, variables: Array) -> bool:
-        states = self.elimination.states
-        return bool(np.any(variables[states] < self.bounds.lower[states] - _VIOLATION))
+        return bool((variables < self.bounds.lower - _VIOLATION).any())
 
     def _is_stationary(self) -> bool:
         tangent = self.tangent
@@ -225,8 +228,11 @@ class _Descent:
                 if gained > 0.6 * promised:
                     self.radius = max(self.radius, 2 * length)
                 elif gained < 0.2 * promised:
-                    self.radius = length / 2
+                    self.radius = max(length / 2, self.radius / 100)
                 return self._stand_at(self._tangent_at(reached.variables), step.prices)
+            if tangent.lack > max(min(length, 1e-3), _VIOLATION):
+                # The fault may lie with the point that the step set out from.
+                return self._stand_at(self._mended(tangent), self.prices)
             self.radius = length / 3
         raise _Stuck
 

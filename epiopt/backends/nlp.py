@@ -48,11 +48,12 @@ class Nlp:
         return sparse.csc_array((numbers, *self._jacobian_pattern), self.jacobian.size_out(1))
 
     def curvature(self, variables: Array, multipliers: Array) -> sparse.csc_array:
-        """A triangle that, added to its transpose, is the Hessian of the Lagrangian."""
+        """A triangle that, added to its transpose, is the Hessian of the Lagrangian, until the next call."""
         assert self.hessian
         (entries,) = self._buffered(self.hessian)(variables, [], 1.0, multipliers)
-        rows, starts, halves = self._hessian_pattern
-        return sparse.csc_array((entries * halves, rows, starts), (len(variables),) * 2)
+        triangle, halves = self._triangle
+        triangle.data = entries * halves
+        return triangle
 
     def _buffered(self, function: ca.Function) -> Buffered:
         if id(function) not in self.solvers:
@@ -65,11 +66,12 @@ class Nlp:
         return _pattern(self.jacobian.sparsity_out(1))
 
     @cached_property
-    def _hessian_pattern(self) -> tuple[Array, Array, Array]:
+    def _triangle(self) -> tuple[sparse.csc_array, Array]:
         assert self.hessian
         rows, starts = _pattern(self.hessian.sparsity_out(0))
         columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        return rows, starts, np.where(rows == columns, 0.5, 1.0)
+        halves = np.where(rows == columns, 0.5, 1.0)
+        return sparse.csc_array((halves, rows, starts), self.hessian.size_out(0)), halves
 
 
 def _pattern(sparsity: ca.Sparsity) -> tuple[Array, Array]:

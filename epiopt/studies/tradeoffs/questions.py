@@ -41,9 +41,10 @@ class Question:
     cap: float | None = None
     # Answers nearby, with the share of each in the start. With any, one warm start is tried first.
     neighbours: list[tuple[float, Answer]] = field(default_factory=list)
-    thorough: bool = False
+    thorough: bool = False  # whether one start is too few
     reference: float | None = None  # the cap at which a programme that many points share is built
     is_free: bool = False  # whether a cap close to this one would do as well
+    is_doubted: bool = False  # whether the neighbours' blend was tried, and may have followed the wrong one
 
 
 def answer(
@@ -57,8 +58,7 @@ def answer(
     search, infeasibility = None, None
     if question.neighbours and recipe.method == "collocation":
         if question.cap and question.reference and all(near["start"] for _, near in question.neighbours):
-            starts = max(recipe.starts - 1, len(question.neighbours) + 1) if question.thorough else 1
-            search = _on_shared_programme(searching, replace(recipe, starts=starts), question, tolerance)
+            search = _on_shared_programme(searching, recipe, question, tolerance)
         elif not question.thorough:
             search = searching(question)
             search.hints = _probes(search, [_blended(question)])
@@ -132,7 +132,8 @@ def _on_shared_programme(
     search = searching(replace(question, cap=question.cap + spare))
     search.loose_rules = {CAP} if spare else set()
     starts = [near["start"] for _, near in question.neighbours]
-    recipe = replace(recipe, degree=max(start["degree"] for start in starts))
+    count = max(recipe.starts - 1, 2) if question.thorough else 1
+    recipe = replace(recipe, degree=max(start["degree"] for start in starts), starts=count)
     key = ("frontier", question.weights, question.capped, question.reference, search.seed, recipe.degree)
 
     def outline() -> tuple[Optimiser, Transcript]:
@@ -148,12 +149,16 @@ def _on_shared_programme(
     is_cap = np.array([limit.rule.name == CAP for limit in built.totals]) * 1.0
     raised = is_cap * (question.cap - question.reference)
     sides = [replace(question, neighbours=[(1.0, near)]) for _, near in question.neighbours]
+    if not question.thorough:
+        # They only give the objective's size here, which is the same at every cap.
+        search.probes = first.search.probes
     solve_from(
         Optimiser(search, recipe),
         built.restated(search.system, raised + is_cap * spare, raised),
-        [_start_between(side) for side in (sides if question.thorough else [question])],
+        [_start_between(side) for side in (sides if question.is_doubted else [question])],
     )
-    challenge(search, recipe)
+    if question.thorough:
+        challenge(search, recipe)
     return search
 
 

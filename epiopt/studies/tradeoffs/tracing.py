@@ -1,6 +1,7 @@
 """Finding a frontier's ends, and placing points between them where it bends."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -100,9 +101,8 @@ class Tracer:
         doubtful = [
             k for k, pair in enumerate(zip(questions, answers, strict=True)) if self._is_doubtful(*pair)
         ]
-        for k, second in zip(
-            doubtful, self.ask([self.question(budgets[k], True, is_free) for k in doubtful]), strict=True
-        ):
+        again = [replace(questions[k], thorough=True, is_doubted=True) for k in doubtful]
+        for k, second in zip(doubtful, self.ask(again), strict=True):
             if has_plan(second) and second["burden"] < answers[k]["burden"] - self._noise(second):
                 answers[k] = second
         for budget, found in zip(budgets, answers, strict=True):
