@@ -4,9 +4,8 @@ It takes over the active bounds of a start, which an interior-point method canno
 only the dynamics. It proves nothing about infeasibility: whatever it cannot settle is left to IPOPT.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from epiopt.backends.elimination import Elimination, Section, Settled, Tangent, 
 from epiopt.backends.gauge import Gauge
 from epiopt.backends.nlp import Bounds, Ending, Point
 from epiopt.backends.optimality import first_order_gap
+from epiopt.backends.quadratic import Model, Step
 from epiopt.dynamics.symbolic import Array
 
 _GAP, _VIOLATION = 1e-6, 5e-10
@@ -57,13 +57,6 @@ def solve(
     )
 
 
-@dataclass(frozen=True)
-class _Step:
-    move: Array
-    prices: Array
-    share: float  # of the rules' violation, which it sets out to remove
-
-
 class _Descent:
     """Steps are judged by the objective plus `penalty` times the worst violation of a rule."""
 
@@ -79,13 +72,19 @@ class _Descent:
         self.variables = start.variables.clip(bounds.lower, bounds.upper)
         self.are_people = np.isfinite(bounds.lower)
         self.are_people[decisions] = False
+        # The decisions along which the last step, if it was short, found positive curvature.
+        self.curved_up = np.zeros(len(decisions), bool)
         self.radius, self.penalty, self.iterations = _FIRST_RADIUS, 0.0, 0
 
     def run(self, start: Point, must_stop: Callable[[], bool]) -> Ending:
         self._begin(start)
         for self.iterations in range(_MOST_ITERATIONS):
             if self._is_stationary():
-                return Ending.CONVERGED if self._is_minimum() else Ending.STALLED
+                return (
+                    Ending.CONVERGED
+                    if self._is_minimum() and not self._is_derailed(self.variables)
+                    else Ending.STALLED
+                )
             if must_stop():
                 return Ending.STOPPED
             self._advance()
@@ -105,10 +104,8 @@ class _Descent:
         """The Hessian needs the rules' prices, and a step of steepest descent finds them."""
         section = self._section(chosen)
         steepness = np.abs(section.gradient) + 1e-3 * np.abs(section.gradient).max() + 1e-9
-        step = self._step(
-            section, np.diag(steepness / self.radius), self.tangent.rule_values, self._shares(section)
-        )
-        self._stand_at(self.tangent, step.prices)
+        model = Model(np.diag(steepness / self.radius), section.gradient, section.jacobian)
+        self._stand_at(self.tangent, self._step(model, self._box(section))[0].prices)
 
     def _some_or_all(self, chosen: Array, act: Callable[[Array], None]) -> None:
         """Act on the chosen decisions or, if those alone lead nowhere, on all."""
@@ -154,49 +151,45 @@ class _Descent:
     def _is_minimum(self) -> bool:
         """A start may lie on a saddle or a summit, where slopes vanish too."""
         chosen = self.free & ~self.held
-        return not self._is_derailed(self.variables) and (not chosen.any() or self._model(chosen)[2] > -1e-4)
+        return not (chosen & ~self.curved_up).any() or self._model(self._section(chosen), chosen)[1] > -1e-4
 
-    def _model(self, chosen: Array) -> tuple[Section, Array, float]:
-        """The section, a convex Hessian for it, and the least curvature along the active bounds and rules."""
-        section, limits, prices = self._section(chosen), self.limits, self.prices
-        hessian = section.hessian(prices, self.multipliers)
+    def _model(self, section: Section, chosen: Array) -> tuple[Model, float]:
+        """A convex model, and the least true curvature along the active bounds and rules."""
+        hessian, limits = section.hessian(self.prices, self.multipliers), self.limits
         sizes = np.abs(np.diag(hessian)) + np.abs(self.slopes[chosen]) + 1e-2 * np.abs(section.gradient)
         sizes = np.sqrt(sizes + 1e-5 * sizes.max() + 1e-12)
-        binding = (prices != 0) | (limits.row_lower == limits.row_upper)
-        return section, *quadratic.convexified(hessian, sizes, self.held[chosen], section.jacobian[binding])
-
-    def _step(self, section: Section, hessian: Array, rule_values: Array, shares: Sequence[float]) -> _Step:
-        box, violation = self._box(section), self._violation(self.tangent.rule_values)
-        for share in shares:
-            spared = (1 - share) * violation
-            rows = (box.row_lower - rule_values - spared, box.row_upper - rule_values + spared)
-            allowed = Bounds(box.lower, box.upper, *rows)
-            if found := quadratic.minimum(hessian, section.gradient, section.jacobian, allowed):
-                return _Step(*found, share)
-        raise _Stuck
+        binding = section.jacobian[(self.prices != 0) | (limits.row_lower == limits.row_upper)]
+        convex, least = quadratic.convexified(hessian, sizes, self.held[chosen], binding)
+        return Model(convex, section.gradient, section.jacobian), least
 
     def _box(self, section: Section) -> Bounds:
-        """How far each decision may move, with the rules' bounds."""
-        levels = self.variables[section.places]
+        """How far each decision may move, and how much each rule may change."""
+        levels, values = self.variables[section.places], self.tangent.rule_values
         reach = self.radius * np.maximum(np.abs(levels), 1)
         lower = np.maximum(self.bounds.lower[section.places] - levels, -reach)
         upper = np.minimum(self.bounds.upper[section.places] - levels, reach)
-        return Bounds(lower, upper, self.limits.row_lower, self.limits.row_upper)
+        return Bounds(lower, upper, self.limits.row_lower - values, self.limits.row_upper - values)
 
-    def _shares(self, section: Section) -> Sequence[float]:
-        """How much of the rules' violation a step should try to remove, if not all of it."""
-        values, box = self.tangent.rule_values, self._box(section)
-        violation = self._violation(values)
-        if violation <= _VIOLATION or len(section.places) < self.free.sum():
-            return (1.0,)
-        least, most = quadratic.reach(section.jacobian, box)
-        left = np.maximum(values + least - box.row_upper, box.row_lower - values - most).max()
-        within_reach = 1 - left / violation
-        if within_reach < _HOPELESS * min(self.radius, 1):
-            raise _OutOfReach if violation > 0.01 and self.radius >= _FIRST_RADIUS else _Stuck
-        # Going all out for the rules would leave the objective no say.
-        first = 1.0 if within_reach >= 1 else 0.8 * float(within_reach)
-        return [first * part for part in (1, 0.5, 0.2, 0.05)]
+    def _step(self, model: Model, box: Bounds) -> tuple[Step, Bounds]:
+        """The step that removes as much of the rules' violation as is wise, and the bounds that it keeps."""
+        violation, shares = self._violation(self.tangent.rule_values), [1.0]
+        if violation > _VIOLATION:
+            least, most = quadratic.reach(model.jacobian, box)
+            within_reach = (
+                1 - float(np.maximum(least - box.row_upper, box.row_lower - most).max()) / violation
+            )
+            moves_all = len(model.gradient) == self.free.sum()
+            if within_reach < (_HOPELESS if moves_all else 10 * _HOPELESS) * min(self.radius, 1):
+                raise _OutOfReach if violation > 0.01 and self.radius >= _FIRST_RADIUS else _Stuck
+            # Going all out for the rules would leave the objective no say.
+            first = 1.0 if within_reach >= 1 else 0.8 * within_reach
+            shares = [first * part for part in ((1, 0.5, 0.2, 0.05) if moves_all else (1,))]
+        for share in shares:
+            spared = (1 - share) * violation
+            allowed = Bounds(box.lower, box.upper, box.row_lower - spared, box.row_upper + spared)
+            if step := quadratic.minimum(model, allowed):
+                return step, allowed
+        raise _Stuck
 
     def _advance(self) -> None:
         gains = self.tangent.priced(0 * self.prices)[1] if self.prices.any() else self.slopes
@@ -205,23 +198,24 @@ class _Descent:
 
     def _descend(self, chosen: Array) -> None:
         """Take one step, in a region that shrinks until the model's promise is kept."""
-        tangent, (section, hessian, _) = self.tangent, self._model(chosen)
-        violation = self._violation(tangent.rule_values)
+        tangent, section = self.tangent, self._section(chosen)
+        (model, least), violation = self._model(section, chosen), self._violation(tangent.rule_values)
+        face = chosen & ~self.held
         while self.radius > _LEAST_RADIUS:
-            step = self._step(section, hessian, tangent.rule_values, self._shares(section))
-            move = step.move
+            step, allowed = self._step(model, self._box(section))
+            move, rise = step.move, model.value(step.move)
             length = float(np.abs(move / np.maximum(np.abs(self.variables[section.places]), 1)).max())
+            self.curved_up = face & (length < 1e-2 and least > 1e-2)
             if length < 1e-5:
                 # The point may be right already, and only its prices wrong.
                 self._stand_at(tangent, step.prices)
                 if self._is_stationary():
                     return None
-            rise = float(section.gradient @ move + move @ hessian @ move / 2)
             relief = violation - self._violation(tangent.rule_values + section.jacobian @ move)
             needed = max(1.3 * np.abs(step.prices).sum(), 1.5 * rise / relief if relief > _ROUNDING else 0)
             self.penalty = max(needed, (self.penalty + needed) / 2, 1e-6)
             promised = self.penalty * relief - rise
-            reached = self._follow(section, hessian, step)
+            reached = self._follow(section, model, step, allowed)
             noise = _ROUNDING * (abs(tangent.value) + 100 * self.penalty + 1) + 10 * tangent.lack**2
             gained = self._gain(reached) + noise
             if reached and gained > 1e-3 * promised:
@@ -236,21 +230,23 @@ class _Descent:
             self.radius = length / 3
         raise _Stuck
 
-    def _follow(self, section: Section, hessian: Array, step: _Step) -> Settled | None:
+    def _follow(self, section: Section, model: Model, step: Step, allowed: Bounds) -> Settled | None:
         """Where a step leads. Rules bend away from their tangents, so it is aimed again to allow for that."""
         tangent, move = self.tangent, step.move
         best = self._settled(section, tangent.variables + tangent.mending, move, move, tangent.factors)
         for _ in range(2):
             if best is None:
                 break
-            aimed = best.rule_values - section.jacobian @ move
-            bent = np.abs(aimed - tangent.rule_values)[step.prices != 0].max(initial=0)
-            if max(bent, self._violation(best.rule_values)) < _VIOLATION / 10:
+            bent = best.rule_values - section.jacobian @ move - tangent.rule_values
+            if (
+                max(np.abs(bent[step.prices != 0]).max(initial=0), self._violation(best.rule_values))
+                < _VIOLATION / 10
+            ):
                 break
-            try:
-                again = self._step(section, hessian, aimed, (step.share,)).move
-            except _Stuck:
+            aim = Bounds(allowed.lower, allowed.upper, allowed.row_lower - bent, allowed.row_upper - bent)
+            if (second := quadratic.minimum(model, aim)) is None:
                 break
+            again = second.move
             other = self._settled(section, best.variables, again - move, again, best.factors)
             if other is None or self._gain(other) <= self._gain(best):
                 break

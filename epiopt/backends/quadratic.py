@@ -1,5 +1,6 @@
-"""The small dense quadratic programme of one Newton step, by DAQP as it comes inside CasADi's wheel."""
+"""The quadratic model of one Newton step, and its minimum, by DAQP as it comes inside CasADi's wheel."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 from threading import get_ident
 
@@ -17,32 +18,46 @@ _FLATTEST_FREE, _FLATTEST_HELD = 1e-5, 1e-3
 _MIRRORED = 0.3
 
 
-def minimum(hessian: Array, gradient: Array, jacobian: Array, bounds: Bounds) -> tuple[Array, Array] | None:
-    """The step and the rows' multipliers, or None if no step meets the bounds."""
+@dataclass(frozen=True)
+class Model:
+    """gradient · step + step · hessian · step / 2, with bounds on the step and on jacobian · step."""
+
+    hessian: Array
+    gradient: Array
+    jacobian: Array
+
+    def value(self, step: Array) -> float:
+        return float(step @ (self.gradient + self.hessian @ step / 2))
+
+
+@dataclass(frozen=True)
+class Step:
+    move: Array
+    prices: Array
+
+
+def minimum(model: Model, bounds: Bounds) -> Step | None:
+    """Of a convex model. None if no step meets the bounds."""
     # Most rows of a rule at all times are out of any step's reach.
-    least, most = reach(jacobian, bounds)
-    if np.any(most < bounds.row_lower - 1e-12) or np.any(least > bounds.row_upper + 1e-12):
+    jacobian, (least, most) = model.jacobian, reach(model.jacobian, bounds)
+    if ((most < bounds.row_lower - 1e-12) | (least > bounds.row_upper + 1e-12)).any():
         return None
-    kept = np.flatnonzero((most > bounds.row_upper + 1e-12) | (least < bounds.row_lower - 1e-12))
-    solver = _solver(len(gradient), len(kept), get_ident())
+    (kept,) = ((most > bounds.row_upper + 1e-12) | (least < bounds.row_lower - 1e-12)).nonzero()
+    solver = _solver(len(model.gradient), len(kept), get_ident())
     # DAQP takes a row of small entries for an empty one.
-    sizes = np.abs(jacobian[kept]).max(axis=1).clip(max=1)
-    rows = (
-        (jacobian[kept].T / sizes).ravel(),
-        bounds.row_lower[kept] / sizes,
-        bounds.row_upper[kept] / sizes,
-    )
+    sizes = np.minimum(np.abs(jacobian[kept]).max(axis=1), 1)
+    rows = (jacobian[kept].T / sizes).ravel(), bounds.row_lower[kept] / sizes, bounds.row_upper[kept] / sizes
     try:
-        step, _, pulls, _ = solver(hessian.ravel(), gradient, *rows, bounds.lower, bounds.upper)
+        move, _, pulls, _ = solver(model.hessian.ravel(), model.gradient, *rows, bounds.lower, bounds.upper)
     except RuntimeError:
         return None
     # The method works from outside, so a step that meets the bounds is the answer.
-    inside = np.all((step >= bounds.lower - 1e-4) & (step <= bounds.upper + 1e-4))
-    if not (inside and bounds.violation(jacobian @ step).max(initial=0) < 1e-7):
+    inside = move.clip(bounds.lower, bounds.upper)
+    if not (np.abs(move - inside).max() < 1e-4 and bounds.violation(jacobian @ move).max(initial=0) < 1e-7):
         return None
     prices = np.zeros(len(jacobian))
     prices[kept] = pulls / sizes
-    return step.clip(bounds.lower, bounds.upper), prices
+    return Step(inside, prices)
 
 
 def reach(jacobian: Array, bounds: Bounds) -> tuple[Array, Array]:
@@ -54,7 +69,7 @@ def reach(jacobian: Array, bounds: Bounds) -> tuple[Array, Array]:
     return (centre - spread) / 2, (centre + spread) / 2
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=256)
 def _solver(width: int, height: int, _thread: int) -> Buffered:
     """A buffer holds the numbers of one call, so threads must not share it."""
     shapes = {"h": ca.Sparsity.dense(width, width), "a": ca.Sparsity.dense(height, width)}

@@ -146,7 +146,7 @@ def _from_starts(
             break
         else:
             runner = _runner(optimiser, len(iterates))
-            if start.near or (iterates and all(i.usable and i.is_pinned for i in iterates)):
+            if start.near or (iterates and all(i.usable and i.is_cornered for i in iterates)):
                 runner = optimiser
             iterates.append(runner.persevering(transcript, start.guess, step, start.near))
         usable = [iterate for iterate in iterates if iterate.usable]

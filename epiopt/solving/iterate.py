@@ -139,13 +139,21 @@ class Iterate:
         return prices
 
     @property
+    def is_cornered(self) -> bool:
+        """Whether every decision lies on a bound."""
+        return not (self._are_decisions & self.bounds.is_inner(self.point.variables)).any()
+
+    @property
     def is_pinned(self) -> bool:
         """Whether every decision is pressed firmly onto a bound, so that no nearby plan is as good."""
-        bounds, variables, pull = self.bounds, self.point.variables, self.stationarity.reduced_costs
-        room = np.where(pull > 0, variables - bounds.lower, bounds.upper - variables)
-        pinned = (bounds.lower == bounds.upper) | ((np.abs(pull) > _FIRM) & (room < 1e-6))
-        pinned[self.program.positions(self.transcript.grid.states)] = True
-        return bool(pinned.all())
+        pull = self.stationarity.reduced_costs[self._are_decisions]
+        return self.is_cornered and self.stationarity.gap < _FIRM and bool(np.all(np.abs(pull) > _FIRM))
+
+    @cached_property
+    def _are_decisions(self) -> Array:
+        free = self.bounds.lower < self.bounds.upper
+        free[self.program.positions(self.transcript.grid.states)] = False
+        return free
 
     @property
     def possible_gain(self) -> float:

@@ -149,9 +149,9 @@ class _Step:
         if tether := self.adjustments.tether:
             self.adjustments = replace(self.adjustments, tether=(replay.plan, tether[1]))
             self.reasons += ["tether moved"] * (iterate.possible_gain > search.tolerance * magnitude / 2)
-        self.scales = rescaled(
-            self.scales, replay, magnitude, DEEP if deep else TROUGH if self.adjustments.tether else 1.0
-        )
+        if self.reasons:
+            depth = DEEP if deep else TROUGH if self.adjustments.tether else 1.0
+            self.scales = rescaled(self.scales, replay, magnitude, depth)
 
     def _adjust(self, replay: Replay, error: float) -> None:
         system, adjustments = replay.system, self.adjustments

@@ -67,6 +67,12 @@ def answer(
         search = searching(question)
         plans = [plan_of(near) for _, near in question.neighbours]
         search.hints = _probes(search, plans if question.thorough or not plans else [_blended(question)])
+        if not plans:
+            # An end is often one of the trial plans, or next to it.
+            best_trial = min(
+                search.probes, key=lambda probe: (probe.replay.violation, probe.replay.objective)
+            )
+            search.probes = sorted(search.probes, key=lambda probe: probe is not best_trial)
         infeasibility = run_chain(
             search, replace(recipe, starts=max(recipe.starts - 1, len(search.hints) + 1))
         )
