@@ -200,3 +200,16 @@ def test_exports_and_the_chooser(cli, small, tmp_path, visit):
     page.emulate_media(media="print")
     assert (page.locator("#budget").is_visible(), shown()) == (False, "Point 3")
     assert page.pdf().startswith(b"%PDF")
+
+
+def test_the_dearest_end_spends_nothing_on_a_lever_that_does_nothing():
+    problem = epiopt.build(
+        time={"end": 1},
+        states={"x": 1},
+        controls={name: {"min": 0, "max": 1, "every": 0.5} for name in ("useful", "useless")},
+        derivatives={"x": "-useful * x"},
+        outcomes={"cost": "integral(useful + 0.002 * useless)", "burden": "final(x)"},
+        frontier={"cost": "cost", "burden": "burden"},
+    )
+    dearest = epiopt.frontier(problem, points=2, workers=HERE).points[-1]
+    assert (dearest.cost, dearest.burden) == pytest.approx((1, np.exp(-1)), rel=1e-6)

@@ -21,7 +21,7 @@ class IpoptWasCalled(Exception):
 
 @pytest.fixture
 def alone(monkeypatch, tmp_path):
-    """Solves from the first start only, and fails if IPOPT is needed."""
+    """Solves with Newton's method leading every start, and fails if IPOPT is needed."""
     recipe = tmp_path / "newton.toml"
     recipe.write_text('method = "collocation"\nnewton = true\n')
 
@@ -169,10 +169,10 @@ def test_convexifying_keeps_the_curvature_along_the_active_face():
 def test_a_step_meets_a_row_of_tiny_entries_or_says_that_none_can():
     def step(least):
         bounds = Bounds(np.full(2, -1.0), np.ones(2), np.array([least]), np.array([np.inf]))
-        return quadratic.minimum(np.eye(2), np.zeros(2), np.full((1, 2), 1e-7), bounds)
+        return quadratic.minimum(quadratic.Model(np.eye(2), np.zeros(2), np.full((1, 2), 1e-7)), bounds)
 
-    move, prices = step(1e-7)
-    assert move == pytest.approx([0.5, 0.5]) and prices == pytest.approx([-5e6])
+    assert step(1e-7).move == pytest.approx([0.5, 0.5])
+    assert step(1e-7).prices == pytest.approx([-5e6])
     assert step(3e-7) is None
 
 

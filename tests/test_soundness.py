@@ -6,7 +6,8 @@ from random_problems import generate
 from soundness import fault, judge
 
 
-@pytest.mark.parametrize("seed", range(8))
+# 20 has a first mesh too coarse to keep its states above zero, and 237 a target of 1e-17.
+@pytest.mark.parametrize("seed", [*range(8), 20, 237])
 def test_a_random_problem_gets_the_right_verdict(seed):
     verdict = judge(seed)
     assert not verdict.wrong

@@ -80,11 +80,8 @@ class _Descent:
         self._begin(start)
         for self.iterations in range(_MOST_ITERATIONS):
             if self._is_stationary():
-                return (
-                    Ending.CONVERGED
-                    if self._is_minimum() and not self._is_derailed(self.variables)
-                    else Ending.STALLED
-                )
+                is_answer = self._is_minimum() and not self._is_derailed(self.variables)
+                return Ending.CONVERGED if is_answer else Ending.STALLED
             if must_stop():
                 return Ending.STOPPED
             self._advance()
@@ -175,10 +172,8 @@ class _Descent:
         violation, shares = self._violation(self.tangent.rule_values), [1.0]
         if violation > _VIOLATION:
             least, most = quadratic.reach(model.jacobian, box)
-            within_reach = (
-                1 - float(np.maximum(least - box.row_upper, box.row_lower - most).max()) / violation
-            )
-            moves_all = len(model.gradient) == self.free.sum()
+            left = float(np.maximum(least - box.row_upper, box.row_lower - most).max())
+            within_reach, moves_all = 1 - left / violation, len(model.gradient) == self.free.sum()
             if within_reach < (_HOPELESS if moves_all else 10 * _HOPELESS) * min(self.radius, 1):
                 raise _OutOfReach if violation > 0.01 and self.radius >= _FIRST_RADIUS else _Stuck
             # Going all out for the rules would leave the objective no say.
@@ -238,10 +233,8 @@ class _Descent:
             if best is None:
                 break
             bent = best.rule_values - section.jacobian @ move - tangent.rule_values
-            if (
-                max(np.abs(bent[step.prices != 0]).max(initial=0), self._violation(best.rule_values))
-                < _VIOLATION / 10
-            ):
+            miss = np.abs(bent[step.prices != 0]).max(initial=self._violation(best.rule_values))
+            if miss < _VIOLATION / 10:
                 break
             aim = Bounds(allowed.lower, allowed.upper, allowed.row_lower - bent, allowed.row_upper - bent)
             if (second := quadratic.minimum(model, aim)) is None:

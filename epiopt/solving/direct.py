@@ -14,7 +14,7 @@ from epiopt.solving.finishing import finish, sharpened
 from epiopt.solving.integer import choose_levels
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
-from epiopt.solving.probing import Probe, Prober, Start
+from epiopt.solving.probing import MIDWAY, Probe, Prober, Start
 from epiopt.solving.recipe import Recipe
 from epiopt.solving.scaling import DEEP, derive_scales, first_mesh, looks_low, persistence_model, rescaled
 from epiopt.solving.search import Candidate, Search
@@ -26,6 +26,8 @@ HASTE = 1e-5
 _FREE_FORM_INTERVALS = 40
 _PERIODIC_INTERVALS = 12
 _EXTRA_STARTS = 5
+# Beyond those, starts go on while they still find new optima and have been cheap.
+_MOST_EXTRA_STARTS, _PATIENCE, _CHEAP_ITERATIONS = 20, 6, 300
 _MOST_REFINED = 3
 
 
@@ -136,7 +138,9 @@ def _from_starts(
             _start_apart, [(*task, k) for k in range(min(wanted, len(starts)))], "starts"
         )
     extras = (probe.start() for probe in prober.extras())
-    for start in islice(chain(starts, extras), wanted + _EXTRA_STARTS * (wanted > 1) + 1):
+    for start in islice(chain(starts, extras), wanted + _MOST_EXTRA_STARTS * (wanted > 1) + 1):
+        if len(iterates) > wanted + _EXTRA_STARTS and not _promise_more(iterates):
+            break
         step = f"start: {start.label}"
         if len(iterates) < len(points) and points[len(iterates)]:
             iterates.append(
@@ -145,9 +149,7 @@ def _from_starts(
         elif search.clock.must_stop():
             break
         else:
-            runner = _runner(optimiser, len(iterates))
-            if start.near or (iterates and all(i.usable and i.is_cornered for i in iterates)):
-                runner = optimiser
+            runner = _runner(optimiser, start.label, iterates)
             iterates.append(runner.persevering(transcript, start.guess, step, start.near))
         usable = [iterate for iterate in iterates if iterate.usable]
         hopeless = all(i.point.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) for i in iterates)
@@ -162,12 +164,18 @@ def _from_starts(
     return iterates
 
 
-def _runner(optimiser: Optimiser, index: int) -> Optimiser:
+def _promise_more(iterates: list[Iterate]) -> bool:
+    is_cheap = sum(iterate.point.iterations for iterate in iterates) < _CHEAP_ITERATIONS
+    return is_cheap and len(_distinct(iterates)) > len(_distinct(iterates[:-_PATIENCE]))
+
+
+def _runner(optimiser: Optimiser, label: str, earlier: list[Iterate]) -> Optimiser:
     """Newton's method finds the optimum nearest to its start, and a barrier the one in the widest basin.
 
-    Either may be the better, so the last start goes by the barrier.
+    Either may be the better, so the start midway goes by the barrier, unless earlier ones found only corners.
     """
-    return replace(optimiser, barrier_first=index == optimiser.recipe.starts - 1)
+    only_corners = earlier and all(iterate.usable and iterate.is_cornered for iterate in earlier)
+    return replace(optimiser, barrier_first=label == MIDWAY and not only_corners)
 
 
 def _start_apart(
@@ -182,7 +190,7 @@ def _start_apart(
     search = Search(problem, tolerance, seed, clock, lambda _: None)
     optimiser, probes = Optimiser(search, recipe), Prober(search.system, dials, seed).standard()
     transcript = first_transcript(optimiser, dials, probes)
-    point = _runner(optimiser, index).from_guess(transcript, probes[index].guess, "").point
+    point = _runner(optimiser, probes[index].label, []).from_guess(transcript, probes[index].guess, "").point
     # A start that needed more than one plain solve is left to the caller, which then does just as
     # it would alone.
     return (

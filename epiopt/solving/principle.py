@@ -100,7 +100,10 @@ class Hamiltonian:
         problem, unit, scheme = self.system.problem, self.transcript.objective_unit, self.transcript.scheme
         gap = float(self.shortfall().sum() * abs(unit) / magnitude)
         costates = unit * self.worth[: self.system.nx] / self.weights
-        switching = unit * self.control_slopes / (self.weights * self.lengths)
+        # An arc that was squeezed shut has no length.
+        switching = (
+            unit * self.control_slopes / (self.weights * np.where(self.lengths > 0, self.lengths, np.inf))
+        )
         # An explicit step is priced by the states at its end.
         times = self.arguments[0] + scheme.explicit * self.lengths
         return MaximumPrinciple(

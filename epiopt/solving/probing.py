@@ -17,6 +17,7 @@ from epiopt.transcriptions.mesh import Dial
 from epiopt.transcriptions.transcript import Guess
 
 ROUGH = 1e-6
+MIDWAY = "midway"
 _RANDOM_PIECES = 5
 _RETREATS = 8
 # A range up to this wide is a share or a rate, and is meant as it stands.
@@ -109,7 +110,7 @@ class Prober:
         """The starts in the order in which they are worth trying. Raises if no plan can be run at all."""
         ones = np.ones((self.system.nu, 1))
         trials = [
-            ("midway", ones / 2),
+            (MIDWAY, ones / 2),
             ("doing nothing", None),
             ("random", self._random_shares()),
             ("utmost", ones),
