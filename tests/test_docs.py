@@ -13,7 +13,11 @@ import argparse
 import json
 import re
 import shlex
+import socket
+import subprocess
+import sys
 from pathlib import Path
+from threading import Thread
 
 import pytest
 from support import ROOT
@@ -29,16 +33,11 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 SET_UP = "python3 -m venv .venv && .venv/bin/pip install"
 MAIN_JOB = f"{SET_UP} . && .venv/bin/epiopt solve tuberculosis-budget --out out"
 RUN_TESTS = f'{SET_UP} -e ".[test]" && .venv/bin/pytest -n 2'
-# Commands that need a fresh environment, a cluster or minutes, and what exercises them instead.
+# Commands that need a fresh environment or minutes, and what runs them instead.
 ELSEWHERE = {
     re.escape(MAIN_JOB): "test_package.py",
     re.escape(RUN_TESTS): "CI",
-    r"\.ci/run": "CI",
-    r"pip install .*": "CI and test_package.py",
-    r"python reports/rebuild\.py.*": "whoever rebuilds the reports; test_reproduction.py checks the figures",
-    r"python benchmarks/.*": "whoever measures; test_soundness.py runs the quick part",
-    r"dask (scheduler|worker) .*": "test_workers.py",
-    r"epiopt .* --scheduler .*": "test_workers.py",
+    r"python (reports/rebuild|benchmarks/(run|soundness))\.py.*": "test_scripts.py, in miniature",
 }
 
 BLOCK = re.compile(r"^ *```(.*)\n((?s:.*?))^ *```$", re.MULTILINE)
@@ -80,11 +79,43 @@ def assert_part(part, whole):
         assert whole == pytest.approx(part, **CLOSE)
 
 
-def run_line(cli, line):
+@pytest.fixture
+def dask():
+    """Starts a `dask` line of the manual, and says what it becomes on a loopback port that is free."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port, processes = str(probe.getsockname()[1]), []
+
+    def start(program, words):
+        words = [word.replace("127.0.0.1:8786", f"127.0.0.1:{port}") for word in words]
+        if program == "dask":
+            own = ["--port", port] if words[0] == "scheduler" else ["--no-nanny"]
+            quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+            command = [sys.executable, "-m", "dask", *words, *own, *quiet]
+            processes.append(subprocess.Popen(command, stderr=subprocess.PIPE, text=True))
+            assert any(re.search("Scheduler at|Registered to", line) for line in processes[-1].stderr)
+            Thread(target=processes[-1].stderr.read, daemon=True).start()
+        return words
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+def rehearse_pip(words):
+    """Without the network, so pip builds the package's metadata and installs nothing."""
+    offline = ["--dry-run", "--no-deps", "--no-index", "--no-build-isolation", "--quiet", "--report", "-"]
+    report = subprocess.check_output([sys.executable, "-m", "pip", *words, *offline], cwd=ROOT)
+    (package,) = json.loads(report)["install"]
+    assert set(package["requested_extras"]) <= set(package["metadata"]["provides_extra"])
+
+
+def run_line(cli, dask, line):
     program, *words = shlex.split(line, comments=True)
-    if any(re.fullmatch(pattern, line.split("  #")[0].strip()) for pattern in ELSEWHERE):
-        if program == "epiopt":
-            make_parser().parse_args(words)
+    words = dask(program, words)
+    if program == "pip":
+        rehearse_pip(words)
+    if program in ("dask", "pip") or any(re.fullmatch(pattern, line.strip()) for pattern in ELSEWHERE):
         return ""
     assert program == "epiopt", f"no test runs: {line}"
     expected = re.search(r"# exits (\d+)$", line)
@@ -94,7 +125,7 @@ def run_line(cli, line):
 
 
 @each_page
-def test_the_examples_run_and_give_what_is_quoted(page, cli, capsys, monkeypatch):
+def test_the_examples_run_and_give_what_is_quoted(page, cli, dask, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     output, names = "", {}
     for mark, body in BLOCK.findall(read(page)):
@@ -104,7 +135,7 @@ def test_the_examples_run_and_give_what_is_quoted(page, cli, capsys, monkeypatch
             path.write_text((read(path) if file[1] == "append" else "") + body, encoding="utf-8")
         elif mark == "sh":
             for line in filter(str.strip, body.splitlines()):
-                output = run_line(cli, line)
+                output = run_line(cli, dask, line)
         elif mark == "python":
             exec(compile(body, page.name, "exec"), names)
             output = capsys.readouterr().out
