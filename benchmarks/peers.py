@@ -113,7 +113,10 @@ def with_gekko(model: HandModel, parts: int, by_hand: bool) -> np.ndarray:
 
 
 def with_dymos(model: HandModel, parts: int, by_hand: bool) -> np.ndarray:
-    """One phase for each period, since a Dymos control cannot be constant over several segments."""
+    """One phase for each period, since a Dymos control cannot be constant over several segments.
+
+    Dymos solves each phase for its states, so that the dense SLSQP has only the controls to choose.
+    """
     import dymos
     import openmdao.api as om
 
@@ -146,7 +149,6 @@ def with_dymos(model: HandModel, parts: int, by_hand: bool) -> np.ndarray:
 
     problem = om.Problem(reports=False)
     problem.driver = om.ScipyOptimizeDriver(optimizer="SLSQP", maxiter=300, tol=1e-8, disp=False)
-    problem.driver.declare_coloring(show_summary=False)
     trajectory = problem.model.add_subsystem("run", dymos.Trajectory())
     phases = [
         dymos.Phase(
@@ -157,14 +159,16 @@ def with_dymos(model: HandModel, parts: int, by_hand: bool) -> np.ndarray:
     for number, phase in enumerate(phases):
         trajectory.add_phase(f"p{number}", phase)
         phase.set_time_options(fix_initial=True, fix_duration=True)
-        phase.add_state("y", rate_source="slope", shape=(width,), fix_initial=number == 0, lower=0)
+        ends = {"fix_initial": number == 0, "input_initial": number > 0}
+        phase.add_state("y", rate_source="slope", shape=(width,), solve_segments="forward", **ends)
         phase.add_parameter(
             "u", opt=True, lower=0, upper=1, shape=(model.controls,), val=np.full(model.controls, 0.5)
         )
-    trajectory.link_phases([f"p{number}" for number in range(model.periods)], vars=["y"])
+    trajectory.link_phases([f"p{number}" for number in range(model.periods)], vars=["y"], connected=True)
     phases[-1].add_boundary_constraint("y", loc="final", indices=[width - 2], upper=model.budget / scales[-2])
     phases[-1].add_objective("y", loc="final", index=width - 1)
-    problem.setup()
+    problem.setup(mode="rev")
+    problem.set_solver_print(-1)
     for number, phase in enumerate(phases):
         phase.set_time_val(initial=number * length, duration=length)
         phase.set_state_val("y", start[number : number + 2])

@@ -29,7 +29,7 @@ import epiopt
 from epiopt.solving import shared
 
 ACCURACY = 1e-4
-PATIENCE = 30
+PATIENCE = 60
 HERE = epiopt.Workers(jobs=1)
 
 
@@ -93,7 +93,7 @@ def to_accuracy(name: str, problem: str, by_hand: bool) -> tuple[Any, int]:
         if isinstance(found, str):
             return outcome or (found, parts)
         outcome = (found, parts)
-        if found[1] <= ACCURACY or found[0] > PATIENCE / 3:
+        if found[1] <= ACCURACY or found[0] > PATIENCE / 6:
             break
     return outcome
 
