@@ -213,3 +213,23 @@ def test_the_dearest_end_spends_nothing_on_a_lever_that_does_nothing():
     )
     dearest = epiopt.frontier(problem, points=2, workers=HERE).points[-1]
     assert (dearest.cost, dearest.burden) == pytest.approx((1, np.exp(-1)), rel=1e-6)
+
+
+def test_a_recipe_of_the_highest_degree_serves_a_frontier_whose_mesh_is_refined(tmp_path):
+    recipe = tmp_path / "high.toml"
+    recipe.write_text('method = "collocation"\ndegree = 9\n')
+    problem = epiopt.build(
+        time={"end": 120},
+        states={"S": 0.99, "I": 0.01},
+        controls={"u": {"min": 0, "max": 0.8, "every": 30}},
+        flows={
+            "infection": {"from": "S", "to": "I", "rate": "0.4 * (1 - u) * I"},
+            "end": {"from": "I", "rate": 0.15},
+        },
+        outcomes={"cost": "integral(u^2)", "burden": "integral(infection)"},
+        constraints={"beds": "I <= 0.08"},
+        frontier={"cost": "cost", "burden": "burden"},
+    )
+    assert [point.status for point in epiopt.frontier(problem, points=3, solver=recipe).points] == [
+        "optimal"
+    ] * 3

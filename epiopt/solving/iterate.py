@@ -48,8 +48,18 @@ class Iterate:
         places = self.program.positions(self.transcript.grid.states).reshape(
             self.transcript.grid.sizes.shape
         )[1:]
-        rails = self.program.bounds.lower[places]
+        rails = self.transcript.bounds.lower[places]
         return np.asarray(np.any((self.point.variables[places] < rails / 2) & (rails < -2 * ROOM), axis=0))
+
+    @property
+    def really_negative(self) -> Array:
+        """The states, other than compartments, that the replay too finds below zero."""
+        problem = self.search.problem
+        may_be = np.array([name not in problem.compartments for name in problem.states])
+        if self.replay is None:
+            return np.zeros_like(may_be)
+        x = self.replay.trajectory.x
+        return np.asarray(may_be & (x.min(axis=1) < -1e-6 * np.abs(x).max(axis=1)))
 
     @cached_property
     def leaning(self) -> Array:

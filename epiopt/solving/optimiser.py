@@ -88,6 +88,10 @@ class Optimiser:
             return iterate
         if iterate.replay and any(standing.violation > 1e-4 for standing in iterate.replay.compartments):
             return iterate
+        if (signed := iterate.derailed & iterate.really_negative).any():
+            # The trial plans only happened to keep these states positive.
+            transcript.lift_rails(signed)
+            return self.from_guess(transcript, iterate.guess, f"{step}, free to go below zero", near=True)
         # Negative people can make any plan look good, so those states are now held at zero or above.
         states = program.positions(transcript.grid.states).reshape(transcript.grid.sizes.shape)[
             1:, iterate.derailed

@@ -22,7 +22,8 @@ METHODS = {
     "pyomo": ("ipopt",),
     "pontryagin": ("scipy",),
 }
-_COUNTS = {"starts": (1, 100), "intervals": (1, 20_000), "degree": (1, 9)}
+HIGHEST_DEGREE = 9
+_COUNTS = {"starts": (1, 100), "intervals": (1, 20_000), "degree": (1, HIGHEST_DEGREE)}
 
 
 @dataclass(frozen=True)

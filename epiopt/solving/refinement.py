@@ -68,6 +68,11 @@ def refined(
     uncorrected = iterate
     if recipe.correct:
         iterate = corrected(optimiser, iterate, paths=recipe.refine)
+    if recipe.refine and iterate.replay and iterate.usable and uncorrected.usable:
+        # The optimum lies somewhere between the plan that misses its limits and the one that backs off.
+        loss = search.sign * (iterate.objective - uncorrected.objective) / search.magnitude(iterate.replay)
+        if loss > search.tolerance:
+            doubt = doubt or f"keeping the limits on so coarse a mesh may cost up to {100 * loss:.2g}%"
     final = iterate.candidate(recipe.name, doubt)
     if final and final.prices:
         # Backing off from a cap here and there makes its multipliers ragged, so the earlier ones are better.

@@ -6,10 +6,11 @@ import casadi as ca
 import numpy as np
 
 from epiopt.dynamics.replay import Replay, Standing
-from epiopt.dynamics.simulation import NO_PARAMETERS
+from epiopt.dynamics.simulation import NO_PARAMETERS, BlowUp
 from epiopt.dynamics.steady.persistence import persistence_of
 from epiopt.dynamics.symbolic import Array, column, tabulate
 from epiopt.dynamics.system import System
+from epiopt.problem.model import Series
 from epiopt.solving.probing import control_spans
 from epiopt.transcriptions.mesh import Mesh
 from epiopt.transcriptions.scales import Scales
@@ -66,9 +67,12 @@ def rescaled(scales: Scales, replay: Replay, magnitude: float, depth: float) -> 
     followed = np.clip(scales.states, local, 30 * np.maximum(local, depth * height))
     states = np.where(present[:, None] & filled, followed, np.maximum(scales.states, height))
     used = np.abs(trajectory.z[system.control_rows]).max(axis=1, initial=0)
-    controls = np.where(
-        used > 1e-11 * scales.controls, np.clip(scales.controls, used / 3, 30 * used), scales.controls
-    )
+    controls = np.clip(scales.controls, used / 3, 30 * used)
+    # The test of optimality looks only as far as a control's scale, so mere dust must not set that.
+    for index, name in enumerate(system.problem.controls):
+        is_dust = used[index] <= 1e-11 * scales.controls[index]
+        if is_dust or (controls[index] < scales.controls[index] and not _matters(replay, name, magnitude)):
+            controls[index] = scales.controls[index]
     objective = float(np.clip(scales.objective, 1e-3 * magnitude, 3 * magnitude))
     return replace(
         scales,
@@ -77,6 +81,21 @@ def rescaled(scales: Scales, replay: Replay, magnitude: float, depth: float) -> 
         controls=controls,
         objective=objective,
     )
+
+
+def _matters(replay: Replay, control: str, magnitude: float) -> bool:
+    """Whether the objective or a rule would notice if this control were zero throughout."""
+    zero = Series((replay.system.problem.time.start,), (0.0,))
+    try:
+        other = Replay(replay.system, replace(replay.plan, controls={**replay.plan, control: zero}))
+    except BlowUp:
+        return True
+    rules = zip((*replay.totals, *replay.paths), (*other.totals, *other.paths), strict=True)
+    changes = [
+        (other.objective - replay.objective, magnitude),
+        *((b.excess - a.excess, a.scale) for a, b in rules),
+    ]
+    return not all(abs(change) <= 1e-5 * size for change, size in changes)
 
 
 def first_mesh(skeleton: Mesh, replays: list[Replay], scheme: Scheme, least: int, uniform: bool) -> Mesh:

@@ -2,6 +2,7 @@
 
 from typing import Any, cast
 
+from epiopt.backends.nlp import Ending
 from epiopt.dynamics.plan import switch_times
 from epiopt.results.record import Provenance, formatted
 from epiopt.results.solution import Check, Solution, SolverResult, Status
@@ -86,6 +87,8 @@ def _explain(search: Search, candidate: Candidate, status: str) -> str:
     doubt = candidate.doubt
     if not doubt and crosses_a_jump(candidate.replay):
         doubt = "the model jumps along this plan, where derivatives prove nothing"
+    if any(attempt.ending == Ending.UNBOUNDED.value for attempt in search.attempts):
+        doubt = "the objective seems to have no bound, so a control may need a limit"
     if stopped := search.clock.stopped:
         doubt = f"the search was stopped ({stopped})"
     return f"The replay passed, but the plan is not proved optimal: {doubt}."

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -123,6 +123,12 @@ class Transcript:
         for limit in (*self.totals, *self.paths):
             units[limit.rows] = self.scales.limits[limit.rule.name] / limit.scale
         return units
+
+    def lift_rails(self, states: Array) -> None:
+        """Let these states go as far below zero as they will, here and in what takes over these scales."""
+        self.scales = replace(self.scales, guide_rails=np.where(states, -np.inf, self.scales.guide_rails))
+        places = self.program.positions(self.grid.states).reshape(self.grid.sizes.shape)[1:, states]
+        self.bounds.lower[places] = -np.inf
 
     def restated(self, system: System, raised: Array, limits: Array) -> "Transcript":
         """The same programme for a problem whose totals' right sides are `raised`, with their rows

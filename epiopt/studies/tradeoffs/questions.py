@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from epiopt.solving.direct import first_transcript, solve_from, solve_nearby
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import ROUGH, Probe, Start
-from epiopt.solving.recipe import Recipe
+from epiopt.solving.recipe import HIGHEST_DEGREE, Recipe
 from epiopt.solving.search import Search
 from epiopt.solving.shared import shared_system
 from epiopt.solving.timing import widest_dials
@@ -44,7 +44,8 @@ class Question:
     thorough: bool = False  # whether one start is too few
     reference: float | None = None  # the cap at which a programme that many points share is built
     is_free: bool = False  # whether a cap close to this one would do as well
-    is_doubted: bool = False  # whether the neighbours' blend was tried, and may have followed the wrong one
+    # On a shared programme: whether to start from the neighbours' blend, from each alone, or from neither.
+    guide: Literal["blend", "each", "neither"] = "blend"
 
 
 def answer(
@@ -107,8 +108,9 @@ def _start_for_others(final: Iterate, recipe: Recipe) -> dict[str, Any] | None:
     is_raised = len(transcript.scheme.stages) > recipe.degree
     was_refined = len(transcript.mesh) > final.search.attempts[0].intervals
     return {
-        "degree": recipe.degree + (is_raised or was_refined),
-        "knots": transcript.mesh.knots.tolist() if is_raised else [],
+        "is_rugged": final.search.starts.agreed < final.search.starts.tried,
+        "degree": min(recipe.degree + (is_raised or was_refined), HIGHEST_DEGREE),
+        "knots": transcript.mesh.knots.tolist() if is_raised or recipe.degree == HIGHEST_DEGREE else [],
         "times": guess.times.tolist(),
         "states": guess.states.tolist(),
     }
@@ -138,7 +140,9 @@ def _on_shared_programme(
     search = searching(replace(question, cap=question.cap + spare))
     search.loose_rules = {CAP} if spare else set()
     starts = [near["start"] for _, near in question.neighbours]
-    count = max(recipe.starts - 1, 2) if question.thorough else 1
+    sides = [replace(question, neighbours=[(1.0, near)]) for _, near in question.neighbours]
+    guides = {"blend": [question], "each": sides, "neither": []}[question.guide]
+    count = len(guides) + recipe.starts * (question.thorough and question.guide != "each")
     recipe = replace(recipe, degree=max(start["degree"] for start in starts), starts=count)
     key = ("frontier", question.weights, question.capped, question.reference, search.seed, recipe.degree)
 
@@ -154,14 +158,13 @@ def _on_shared_programme(
         built = search.system.built((*key, *knots), finer)
     is_cap = np.array([limit.rule.name == CAP for limit in built.totals]) * 1.0
     raised = is_cap * (question.cap - question.reference)
-    sides = [replace(question, neighbours=[(1.0, near)]) for _, near in question.neighbours]
     if not question.thorough:
         # They only give the objective's size here, which is the same at every cap.
         search.probes = first.search.probes
     solve_from(
         Optimiser(search, recipe),
         built.restated(search.system, raised + is_cap * spare, raised),
-        [_start_between(side) for side in (sides if question.is_doubted else [question])],
+        [_start_between(guide) for guide in guides],
     )
     if question.thorough:
         challenge(search, recipe)

@@ -95,13 +95,17 @@ class Tracer:
         return Question((0, 1), self.cost, budget, neighbours, thorough, found[-1]["cost"], is_free)
 
     def _solve_at(self, budgets: list[float], keep_repeats: bool = False, is_free: bool = False) -> None:
-        # With only the ends known, their blend is too poor a guide to be the only start.
-        questions = [self.question(budget, len(self.points) <= 2, is_free) for budget in budgets]
+        # Once starts have ended at different optima, no point is left to a single one.
+        is_rugged = any(point["start"] and point["start"]["is_rugged"] for point in self.points[1:-1])
+        questions = [self.question(budget, is_rugged, is_free) for budget in budgets]
+        if len(self.points) <= 2:
+            # The ends are too poor a guide.
+            questions = [replace(question, thorough=True, guide="neither") for question in questions]
         answers = self.ask(questions)
         doubtful = [
             k for k, pair in enumerate(zip(questions, answers, strict=True)) if self._is_doubtful(*pair)
         ]
-        again = [replace(questions[k], thorough=True, is_doubted=True) for k in doubtful]
+        again = [replace(questions[k], thorough=True, guide="each") for k in doubtful]
         for k, second in zip(doubtful, self.ask(again), strict=True):
             if has_plan(second) and second["burden"] < answers[k]["burden"] - self._noise(second):
                 answers[k] = second
