@@ -24,15 +24,20 @@ class Gauge:
     def read(self, rows: Array) -> tuple[Array, Array]:
         """The readings, and their slopes in the rows."""
         values = rows / self.units
+        if self._are_near(values):
+            return values, 1 / self.units
         nearest = values.clip(self.lower, self.upper)
         ratio = np.maximum(np.abs(values - nearest) / _KNEE, 1)
-        if ratio.max(initial=1) == 1:
-            return values, 1 / self.units
         far = nearest + np.sign(values - nearest) * _KNEE * (1 + np.log(ratio))
         return np.where(ratio > 1, far, values), 1 / (ratio * self.units)
 
-    def bend(self, readings: Array, jacobian: Array, prices: Array) -> Array:
+    def bend(self, readings: Array, jacobian: Array, prices: Array) -> Array | float:
         """What the logarithms add to the Hessian of the priced readings."""
+        if self._are_near(readings):
+            return 0.0
         excess = readings - readings.clip(self.lower, self.upper)
         far = np.abs(excess) > _KNEE
         return np.asarray(-(jacobian[far].T * (prices * np.sign(excess))[far] / _KNEE) @ jacobian[far])
+
+    def _are_near(self, values: Array) -> bool:
+        return not (np.maximum(self.lower - values, values - self.upper) > _KNEE).any()

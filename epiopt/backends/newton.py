@@ -6,6 +6,7 @@ only the dynamics. It proves nothing about infeasibility: whatever it cannot set
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,11 +36,17 @@ class _OutOfReach(_Stuck):
     """A rule is missed by far, and no step of any length brings it closer."""
 
 
+@dataclass(frozen=True)
+class Settings:
+    most: int  # decisions that a step may move, since its work grows with their cube
+    tolerance: float  # of the test of optimality that the answer will have to pass
+    loose: bool = False  # whether the rules need not be met to the last digit
+
+
 def solve(
-    elimination: Elimination, bounds: Bounds, start: Point, most: int, must_stop: Callable[[], bool]
+    elimination: Elimination, bounds: Bounds, start: Point, settings: Settings, must_stop: Callable[[], bool]
 ) -> Point:
-    """Gives up when a step would move more than `most` decisions, since its work grows with their cube."""
-    descent = _Descent(elimination, bounds, start, most)
+    descent = _Descent(elimination, bounds, start, settings)
     try:
         with np.errstate(all="ignore"):
             ending = descent.run(start, must_stop)
@@ -62,8 +69,8 @@ class _Descent:
 
     tangent: Tangent
 
-    def __init__(self, elimination: Elimination, bounds: Bounds, start: Point, most: int) -> None:
-        self.elimination, self.bounds, self.most = elimination, bounds, most
+    def __init__(self, elimination: Elimination, bounds: Bounds, start: Point, settings: Settings) -> None:
+        self.elimination, self.bounds, self.settings = elimination, bounds, settings
         decisions, rules = elimination.decisions, elimination.rules
         sides = (bounds.row_lower[rules] / elimination.units, bounds.row_upper[rules] / elimination.units)
         self.gauge = Gauge(elimination.units, *sides)
@@ -112,7 +119,7 @@ class _Descent:
         return act(self.free)
 
     def _section(self, chosen: Array) -> Section:
-        if not 0 < chosen.sum() <= self.most:
+        if not 0 < chosen.sum() <= self.settings.most:
             raise _Stuck
         return Section(self.tangent, chosen)
 
@@ -141,9 +148,13 @@ class _Descent:
     def _is_stationary(self) -> bool:
         tangent = self.tangent
         gap = first_order_gap(self.limits, self.levels, self.slopes, tangent.rule_values, self.prices)
+        if max(self._violation(tangent.rule_values), tangent.lack) > _VIOLATION:
+            return False
+        if self.settings.loose and gap <= self.settings.tolerance / 100 * abs(tangent.value):
+            return True
         sides = np.where(self.prices > 0, self.limits.row_upper, self.limits.row_lower)
         miss = np.abs(sides - tangent.rule_values)[np.abs(self.prices) > _GAP].max(initial=0)
-        return gap <= _GAP and max(self._violation(tangent.rule_values), miss, tangent.lack) <= _VIOLATION
+        return gap <= min(_GAP, 10 * self.settings.tolerance) and miss <= _VIOLATION
 
     def _is_minimum(self) -> bool:
         """A start may lie on a saddle or a summit, where slopes vanish too."""

@@ -93,7 +93,7 @@ class Bounds:
         return np.asarray((variables > self.lower + 1e-6) & (variables < self.upper - 1e-6))
 
     def violation(self, rows: Array) -> Array:
-        return np.maximum(self.row_lower - rows, rows - self.row_upper).clip(0)
+        return np.maximum(np.maximum(self.row_lower - rows, rows - self.row_upper), 0)
 
 
 class Ending(Enum):

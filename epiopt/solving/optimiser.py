@@ -125,7 +125,7 @@ class Optimiser:
             point: Point = mirror.solve(bounds, start, recipe.options, must_stop)
             return point
         if not self.is_condensed:
-            relay = Relay(transcript, bounds, start, must_stop)
+            relay = Relay(transcript, bounds, start, self.search)
             # Options are meant for IPOPT, and lifted corners need its barrier.
             if not recipe.newton or recipe.options or transcript.grid.lifts:
                 return relay.by_ipopt(recipe.options)

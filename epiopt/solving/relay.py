@@ -1,12 +1,13 @@
 """IPOPT and Newton's method on one whole programme, each taking over where the other fails."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from epiopt.backends import ipopt, newton
 from epiopt.backends.elimination import Elimination
 from epiopt.backends.nlp import Bounds, Ending, Point
+from epiopt.solving.search import Search
 from epiopt.transcriptions.transcript import Transcript
 
 # Beyond this many moving decisions, IPOPT's sparse algebra is quicker than Newton's dense one.
@@ -22,13 +23,13 @@ class Relay:
     transcript: Transcript
     bounds: Bounds
     start: Point
-    must_stop: Callable[[], bool]
+    search: Search
 
     def by_ipopt(self, options: Mapping[str, Any]) -> Point:
         controls = self.transcript.system.problem.controls.values()
         ordering = ipopt.DENSE_COLUMNS if all(control.constant for control in controls) else {}
         nlp = self.transcript.program.nlp
-        return ipopt.solve(nlp, self.bounds, self.start, {**ordering, **options}, self.must_stop)
+        return ipopt.solve(nlp, self.bounds, self.start, {**ordering, **options}, self.search.clock.must_stop)
 
     def by_both(self, barrier_first: bool, surveying: bool) -> Point:
         """Only when `surveying` is Newton's word taken that no feasible point is near."""
@@ -55,4 +56,7 @@ class Relay:
         if "elimination" not in transcript.views:
             elimination = Elimination(program.nlp, moving, grid.defect_rows, transcript.row_units)
             transcript.views["elimination"] = elimination
-        return newton.solve(transcript.views["elimination"], self.bounds, self.start, most, self.must_stop)
+        settings = newton.Settings(most, self.search.tolerance, loose=bool(self.search.loose_rules))
+        return newton.solve(
+            transcript.views["elimination"], self.bounds, self.start, settings, self.search.clock.must_stop
+        )

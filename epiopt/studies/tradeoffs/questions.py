@@ -142,7 +142,7 @@ def _on_shared_programme(
     starts = [near["start"] for _, near in question.neighbours]
     sides = [replace(question, neighbours=[(1.0, near)]) for _, near in question.neighbours]
     guides = {"blend": [question], "each": sides, "neither": []}[question.guide]
-    count = len(guides) + recipe.starts * (question.thorough and question.guide != "each")
+    count = len(guides) + max(recipe.starts - 1, 1) * (question.thorough and question.guide != "each")
     recipe = replace(recipe, degree=max(start["degree"] for start in starts), starts=count)
     key = ("frontier", question.weights, question.capped, question.reference, search.seed, recipe.degree)
 
