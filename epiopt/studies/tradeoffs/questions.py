@@ -68,15 +68,14 @@ def answer(
         search = searching(question)
         plans = [plan_of(near) for _, near in question.neighbours]
         search.hints = _probes(search, plans if question.thorough or not plans else [_blended(question)])
+        count = max(recipe.starts - 1, len(search.hints) + 1)
         if not plans:
-            # An end is often one of the trial plans, or next to it.
-            best_trial = min(
-                search.probes, key=lambda probe: (probe.replay.violation, probe.replay.objective)
-            )
-            search.probes = sorted(search.probes, key=lambda probe: probe is not best_trial)
-        infeasibility = run_chain(
-            search, replace(recipe, starts=max(recipe.starts - 1, len(search.hints) + 1))
-        )
+            # An end is often one of the trial plans or next to it, and one that costs nothing needs no rival.
+            trial = min(search.probes, key=lambda probe: (probe.replay.violation, probe.replay.objective))
+            search.probes = sorted(search.probes, key=lambda probe: probe is not trial)
+            is_free = question.weights == (1, 0) and trial.replay.objective == trial.replay.violation == 0
+            count = 1 if is_free else count
+        infeasibility = run_chain(search, replace(recipe, starts=count))
     solution, best = conclude(search, recipe, infeasibility, with_baseline=False), search.best()
     final = best.state if best and isinstance(best.state, Iterate) else None
     assert problem.frontier
