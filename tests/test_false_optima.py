@@ -61,7 +61,7 @@ def test_a_plan_that_backs_far_off_a_cap_is_not_called_optimal(tmp_path, monkeyp
     )
     coarse = epiopt.solve(problem, solver=recipe, workers=HERE)
     assert coarse.objective > 1.001 * optimum(problem).objective
-    assert coarse.status == "feasible" and "may cost up to" in coarse.message
+    assert coarse.status == "feasible" and "limit" in coarse.message
 
 
 def test_an_objective_with_no_bound_is_named_as_such():

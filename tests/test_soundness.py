@@ -6,8 +6,9 @@ from random_problems import generate
 from soundness import fault, judge
 
 
-# 20 has a first mesh too coarse to keep its states above zero, and 237 a target of 1e-17.
-@pytest.mark.parametrize("seed", [*range(8), 20, 237])
+# On its first mesh, 20 cannot keep its states above zero, and 2021 meets a cap that its replay stays under.
+# 237 has a target of 1e-17.
+@pytest.mark.parametrize("seed", [*range(8), 20, 237, 2021])
 def test_a_random_problem_gets_the_right_verdict(seed):
     verdict = judge(seed)
     assert not verdict.wrong

@@ -25,7 +25,7 @@ Stretch = tuple[float, float]
 def classify(iterate: Iterate) -> dict[str, list[Arc]]:
     transcript, system = iterate.transcript, iterate.transcript.system
     knots = transcript.decisions.turned_mesh(iterate.columns).knots
-    lasting = np.diff(knots) > 10 * SHORTEST * (knots[-1] - knots[0])
+    lasting = np.diff(knots) > 10 * SHORTEST * system.problem.time.span
     riding, arcs = _on_a_constraint(iterate), {}
     for index, (name, lever) in enumerate(transcript.decisions.levers.items()):
         if not lever.control.free_form:

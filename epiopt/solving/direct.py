@@ -16,6 +16,7 @@ from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import MIDWAY, Probe, Prober, Start
 from epiopt.solving.recipe import Recipe
+from epiopt.solving.relay import suits_barrier
 from epiopt.solving.scaling import DEEP, derive_scales, first_mesh, looks_low, persistence_model, rescaled
 from epiopt.solving.search import Candidate, Search
 from epiopt.solving.timing import best_cell, widest_dials
@@ -123,6 +124,7 @@ def _from_starts(
     """Solve from the recipe's number of starts, and from more if they fail or disagree."""
     search, wanted = optimiser.search, optimiser.recipe.starts
     iterates: list[Iterate] = []
+    taken: list[Start] = []
     # Workers that were asked for take the first starts, each building the same programme for itself.
     points = []
     if search.executor.is_remote and not search.hints:
@@ -142,6 +144,7 @@ def _from_starts(
         if len(iterates) > wanted + _EXTRA_STARTS and not _promise_more(iterates):
             break
         step = f"start: {start.label}"
+        taken.append(start)
         if len(iterates) < len(points) and points[len(iterates)]:
             iterates.append(
                 optimiser.adopt(transcript, transcript.program.bounds, _point(points[len(iterates)]), step)
@@ -159,6 +162,14 @@ def _from_starts(
             len(iterates) >= 2 and not usable and search.may_be_infeasible
         ):
             break
+    if len(_distinct(iterates)) > 1 and optimiser.uses_newton(transcript) and suits_barrier(transcript):
+        # Among many optima, the two methods reach different ones from the same start.
+        barrier = replace(optimiser, barrier_first=True)
+        for start in taken[: wanted + _EXTRA_STARTS + 1]:
+            if start.label != MIDWAY and not search.clock.must_stop():
+                iterates.append(
+                    barrier.persevering(transcript, start.guess, f"start: {start.label}, by IPOPT")
+                )
     if leaders := _distinct(iterates):
         search.starts = Starts(len(iterates), sum(_agree(leaders[0], iterate) for iterate in iterates))
     return iterates

@@ -121,6 +121,33 @@ def breaches(iterate: Iterate, replay: Replay, mesh: Mesh, accuracy: float) -> A
     return factors
 
 
+def unused_room(iterate: Iterate, replay: Replay, mesh: Mesh, accuracy: float) -> Array:
+    """For each interval, the share of the objective lost where the programme meets a cap and the
+    replay does not.
+
+    Within an interval the programme's states are less exact than its totals, so those do not show this.
+    """
+    transcript, grid = iterate.transcript, iterate.transcript.grid
+    losses, times = np.zeros(len(mesh)), grid.time_at(np.arange(grid.origin + 1)).at(iterate.columns)
+    unit = abs(transcript.objective_unit) / iterate.search.magnitude(replay)
+    for limit in (limit for limit in transcript.paths if limit.rule.relation != "=="):
+        pulls = iterate.multipliers[limit.rows]
+        binds = pulls > np.abs(iterate.stationarity.rows[limit.rows])
+        points, worth = limit.points[binds], (pulls * unit / limit.scale)[binds]
+        seen = overshoot(replay, mesh, path_excess(replay, limit.rule), limit.rule)
+        if worth @ -seen[grid.interval[points]].clip(max=0) <= accuracy:
+            continue
+        # The samples may have missed those very times.
+        try:
+            exact = run(replay.system, replay.plan, tolerance=1e-9, stops=times[points].tolist())
+        except BlowUp:
+            continue
+        sides = [[exact.before(when), exact.after(when)] for when in times[points]]
+        reached = np.maximum(exact.watched[limit.rule.watch][sides].max(axis=1), seen[grid.interval[points]])
+        losses += np.bincount(grid.interval[points], worth * -reached.clip(max=0), len(mesh))
+    return losses
+
+
 def _matters(replay: Replay, measure: int) -> bool:
     return bool(replay.slopes[:, measure].nnz())
 

@@ -42,6 +42,12 @@ class Optimiser:
     def is_condensed(self) -> bool:
         return self.recipe.backend != "ipopt" or self.recipe.method == "single-shooting"
 
+    def uses_newton(self, transcript: Transcript) -> bool:
+        """Options are meant for IPOPT, and lifted corners need its barrier."""
+        recipe = self.recipe
+        is_ipopts = recipe.options or transcript.grid.lifts or self.is_condensed or recipe.method == "pyomo"
+        return recipe.newton and not is_ipopts
+
     def transcribe(self, mesh: Mesh, scales: Scales, adjustments: Adjustments) -> Transcript:
         system = self.search.smooth_system(
             "rounded" if self.is_condensed or self.scheme is RUNGE_KUTTA else "lifted"
@@ -126,8 +132,7 @@ class Optimiser:
             return point
         if not self.is_condensed:
             relay = Relay(transcript, bounds, start, self.search)
-            # Options are meant for IPOPT, and lifted corners need its barrier.
-            if not recipe.newton or recipe.options or transcript.grid.lifts:
+            if not self.uses_newton(transcript):
                 return relay.by_ipopt(recipe.options)
             return relay.by_both(self.barrier_first, self.surveying)
         condensed = transcript.views.get("condensed") or transcript.views.setdefault(

@@ -7,7 +7,15 @@ import numpy as np
 from epiopt.dynamics.replay import Replay
 from epiopt.dynamics.symbolic import Array
 from epiopt.solving.correction import corrected
-from epiopt.solving.indicators import breaches, coarse_controls, discrepancy, drift, junctions, local_errors
+from epiopt.solving.indicators import (
+    breaches,
+    coarse_controls,
+    discrepancy,
+    drift,
+    junctions,
+    local_errors,
+    unused_room,
+)
 from epiopt.solving.iterate import Iterate
 from epiopt.solving.optimiser import Optimiser
 from epiopt.solving.probing import guess_of
@@ -193,6 +201,10 @@ class _Step:
         if factors.max() > 1:
             self._split(np.where(factors > 0.5, np.sqrt(factors.clip(4, 16)), 1), "limits between points")
             error = max(error, drift(self.iterate, replay))
+        losses = unused_room(self.iterate, replay, self.mesh, self.accuracy)
+        if losses.sum() > 2.5 * self.accuracy:
+            self._split(1 + (losses > losses.max() / 30), "room left under limits")
+            error = max(error, losses.sum())
         if error > 2.5 * self.accuracy:
             errors = local_errors(self.iterate, self.mesh, magnitude)
             # Where the dynamics are not to blame, finer intervals would only cost time.
@@ -202,6 +214,8 @@ class _Step:
                 goal = errors.max() / np.clip(3 * error / self.accuracy, 4, 1e4) + 1e-300
                 order = self.iterate.transcript.scheme.order
                 self._split(np.ceil((errors / goal) ** (1 / order)).clip(1, 4), "dynamics")
+        if losses.sum() > self.optimiser.search.tolerance:
+            self.doubt = "the plan leaves room under a limit that its mesh takes as met"
 
     def _split(self, parts: Array, reason: str) -> None:
         parts = np.where(np.diff(self.mesh.knots) > 1e-8 * self.optimiser.search.problem.time.span, parts, 1)

@@ -18,6 +18,10 @@ _MANY_STATES = 30
 _DEEP_LIMIT = 1e-2
 
 
+def suits_barrier(transcript: Transcript) -> bool:
+    return transcript.system.nx <= _MANY_STATES and bool(transcript.row_units.min() >= _DEEP_LIMIT)
+
+
 @dataclass(frozen=True)
 class Relay:
     transcript: Transcript
@@ -33,10 +37,8 @@ class Relay:
 
     def by_both(self, barrier_first: bool, surveying: bool) -> Point:
         """Only when `surveying` is Newton's word taken that no feasible point is near."""
-        transcript, states = self.transcript, self.transcript.system.nx
-        most = max(_FEW_DECISIONS, _DECISIONS_A_STATE * states)
-        suits_barrier = states <= _MANY_STATES and transcript.row_units.min() >= _DEEP_LIMIT
-        tries = [] if barrier_first and suits_barrier else [self._by_newton(most)]
+        most = max(_FEW_DECISIONS, _DECISIONS_A_STATE * self.transcript.system.nx)
+        tries = [] if barrier_first and suits_barrier(self.transcript) else [self._by_newton(most)]
         final = (Ending.CONVERGED, Ending.STOPPED, *[Ending.INFEASIBLE] * surveying)
         if tries and tries[0].ending in final:
             return tries[0]

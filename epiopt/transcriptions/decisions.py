@@ -224,7 +224,7 @@ class Decisions:
             levels, times = self.levels(name, columns), mesh.knots
             if lever.stepped:
                 times = times[np.searchsorted(lever.first, np.arange(len(levels)))]
-            schedules[name] = _schedule(times, levels, lever, mesh)
+            schedules[name] = _schedule(times, levels, lever, mesh, self.problem.time.span)
         return Plan(schedules, mesh.dials[0].value, mesh.intervals)
 
 
@@ -232,10 +232,10 @@ def _onto_bounds(values: Array, lower: Array, upper: Array, rounding: Array) -> 
     return np.where(values <= lower + rounding, lower, np.where(values >= upper - rounding, upper, values))
 
 
-def _schedule(times: Array, levels: Array, lever: Lever, mesh: Mesh) -> Series:
+def _schedule(times: Array, levels: Array, lever: Lever, mesh: Mesh, span: float) -> Series:
     if lever.control.free_form and lever.stepped:
         # An arc that the optimiser has squeezed shut is no part of the plan.
-        kept = np.diff(times, append=mesh.knots[-1]) > 10 * SHORTEST * (mesh.knots[-1] - mesh.knots[0])
+        kept = np.diff(times, append=mesh.knots[-1]) > 10 * SHORTEST * span
         if mesh.held and kept.any():
             times, levels = np.append(times[0], times[kept][1:]), levels[kept]
         kept = np.append(True, np.diff(levels) != 0)
