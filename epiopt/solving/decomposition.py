@@ -280,6 +280,8 @@ def _respond(
         part, controls=Frozen({**part.controls, _PRICE: Control(1, 1, constant=True)}), objective=objective
     )
     search = Search(priced, 1e-4, seed, clock, lambda _: None)
+    # The random trial plan is the slowest to run, and no start is made from it here.
+    search.probes = search.prober.standard(with_random=False)
     optimiser = Optimiser(search, recipe, quiet=True)
     transcript = first_transcript(optimiser, widest_dials(search.system), search.probes)
     guess = search.probes[0].guess

@@ -106,13 +106,13 @@ class Prober:
         self._hopeless = False  # whether even the gentlest plan has blown up
         self.first_failure: BlowUp | None = None
 
-    def standard(self) -> list[Probe]:
+    def standard(self, with_random: bool = True) -> list[Probe]:
         """The starts in the order in which they are worth trying. Raises if no plan can be run at all."""
         ones = np.ones((self.system.nu, 1))
         trials = [
             (MIDWAY, ones / 2),
             ("doing nothing", None),
-            ("random", self._random_shares()),
+            *([("random", self._random_shares())] if with_random else []),
             ("utmost", ones),
         ]
         probes = [probe for label, shares in trials if (probe := self._run(label, shares))]
