@@ -93,6 +93,22 @@ def one_state(slope, goal, *, end=1, x=0, u=(0, 1), constraints=None, **tables):
     )
 
 
+def capped_outbreak(every, **tables):
+    """An SIR outbreak whose stepped distancing must keep the ill below a cap."""
+    return epiopt.build(
+        time={"end": 120},
+        states={"S": 0.99, "I": 0.01},
+        controls={"u": {"min": 0, "max": 0.8, "every": every}},
+        flows={
+            "infection": {"from": "S", "to": "I", "rate": "0.4 * (1 - u) * I"},
+            "recovery": {"from": "I", "rate": 0.15},
+        },
+        outcomes={"cost": "integral(u^2)", "burden": "integral(infection)"},
+        constraints={"beds": "I <= 0.08"},
+        **tables,
+    )
+
+
 def optimum(problem, **settings):
     solution = epiopt.solve(problem, workers=HERE, **settings)
     assert solution.status == "optimal", solution.message

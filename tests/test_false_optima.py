@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from support import HERE, one_state, optimum
+from support import HERE, capped_outbreak, one_state, optimum
 
 import epiopt
 from epiopt.dynamics.plan import Plan
@@ -48,17 +48,7 @@ def test_a_plan_that_backs_far_off_a_cap_is_not_called_optimal(tmp_path, monkeyp
     monkeypatch.setattr("epiopt.solving.refinement._MOST_INTERVALS", 100)
     recipe = tmp_path / "coarse.toml"
     recipe.write_text('method = "euler"\nstarts = 1\n')
-    problem = epiopt.build(
-        time={"end": 120},
-        states={"S": 0.99, "I": 0.01},
-        controls={"u": {"min": 0, "max": 0.8, "every": 10}},
-        flows={
-            "infection": {"from": "S", "to": "I", "rate": "0.4 * (1 - u) * I"},
-            "end": {"from": "I", "rate": 0.15},
-        },
-        objective={"minimize": "integral(u^2)"},
-        constraints={"beds": "I <= 0.08"},
-    )
+    problem = capped_outbreak(10, objective={"minimize": "cost"})
     coarse = epiopt.solve(problem, solver=recipe, workers=HERE)
     assert coarse.objective > 1.001 * optimum(problem).objective
     assert coarse.status == "feasible" and "limit" in coarse.message

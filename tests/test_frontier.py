@@ -5,7 +5,7 @@ import numpy as np
 import openpyxl
 import pytest
 from scipy import optimize
-from support import HERE, small_by_hand
+from support import HERE, capped_outbreak, small_by_hand
 
 import epiopt
 from epiopt.studies.tradeoffs.dominance import rank
@@ -218,18 +218,7 @@ def test_the_dearest_end_spends_nothing_on_a_lever_that_does_nothing():
 def test_a_recipe_of_the_highest_degree_serves_a_frontier_whose_mesh_is_refined(tmp_path):
     recipe = tmp_path / "high.toml"
     recipe.write_text('method = "collocation"\ndegree = 9\n')
-    problem = epiopt.build(
-        time={"end": 120},
-        states={"S": 0.99, "I": 0.01},
-        controls={"u": {"min": 0, "max": 0.8, "every": 30}},
-        flows={
-            "infection": {"from": "S", "to": "I", "rate": "0.4 * (1 - u) * I"},
-            "end": {"from": "I", "rate": 0.15},
-        },
-        outcomes={"cost": "integral(u^2)", "burden": "integral(infection)"},
-        constraints={"beds": "I <= 0.08"},
-        frontier={"cost": "cost", "burden": "burden"},
-    )
+    problem = capped_outbreak(30, frontier={"cost": "cost", "burden": "burden"})
     assert [point.status for point in epiopt.frontier(problem, points=3, solver=recipe).points] == [
         "optimal"
     ] * 3

@@ -143,7 +143,8 @@ def _on_shared_programme(
     guides = {"blend": [question], "each": sides, "neither": []}[question.guide]
     count = len(guides) + max(recipe.starts - 1, 1) * (question.thorough and question.guide != "each")
     recipe = replace(recipe, degree=max(start["degree"] for start in starts), starts=count)
-    key = ("frontier", question.weights, question.capped, question.reference, search.seed, recipe.degree)
+    meshing = (recipe.degree, recipe.intervals, recipe.refine)
+    key = ("frontier", question.weights, question.capped, question.reference, search.seed, meshing)
 
     def outline() -> tuple[Optimiser, Transcript]:
         first = Optimiser(searching(replace(question, cap=question.reference)), recipe)
