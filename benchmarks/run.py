@@ -195,27 +195,31 @@ def frontier() -> None:
                 break
 
 
-def _chain(stages: int) -> epiopt.Problem:
+def staged_illness(stages: int, every: float, **goal: Any) -> epiopt.Problem:
     """An epidemic whose illness passes through this many stages."""
     return epiopt.build(
         time={"end": 100},
         groups={"stage": {"first": 1, "last": stages}},
         states={"S": 1e6, "R": 0, "I[stage]": 100 / stages},
-        controls={"u": {"min": 0, "max": 0.6, "every": 5}},
+        controls={"u": {"min": 0, "max": 0.6, "every": every}},
         flows={
             "infection": {"from": "S", "to": "I[1]", "rate": "0.3 * (1 - u) * sum(I) / 1e6"},
             "progress[stage]": {"from": "I", "to": "I[stage + 1]", "rate": stages / 7},
             "recovery": {"from": f"I[{stages}]", "to": "R", "rate": stages / 7},
         },
-        objective={"minimize": "integral(infection)"},
-        constraints={"effort": "integral(u) <= 12"},
+        **goal,
     )
 
 
 def _sized(kind: str, factor: int) -> tuple[float, float, str]:
     """Seconds, and the process's peak memory."""
     every = {f"controls.{name}.every": 1 / factor for name in epiopt.load("tuberculosis-budget").controls}
-    problem = epiopt.load("tuberculosis-budget", every) if kind == "periods" else _chain(10 * factor - 2)
+    goal = {"objective": {"minimize": "integral(infection)"}, "constraints": {"effort": "integral(u) <= 12"}}
+    problem = (
+        epiopt.load("tuberculosis-budget", every)
+        if kind == "periods"
+        else staged_illness(10 * factor - 2, 5, **goal)
+    )
     seconds, solution = timed(lambda: epiopt.solve(problem), 3)
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, solution.status
 

@@ -5,6 +5,7 @@ import math
 import casadi
 import numpy as np
 import pytest
+from run import staged_illness
 from scipy.optimize import minimize
 from support import HERE, OPTIMA, integrate, one_state, optimum
 
@@ -94,18 +95,7 @@ def test_a_target_many_powers_of_ten_below_the_start(power):
 
 def test_a_hundred_states_that_all_interact(alone):
     stages = 98
-    problem = epiopt.build(
-        time={"end": 100},
-        groups={"stage": {"first": 1, "last": stages}},
-        states={"S": 1e6, "R": 0, "I[stage]": 100 / stages},
-        controls={"u": {"min": 0, "max": 0.6, "every": 50}},
-        flows={
-            "infection": {"from": "S", "to": "I[1]", "rate": "0.3 * (1 - u) * sum(I) / 1e6"},
-            "progress[stage]": {"from": "I", "to": "I[stage + 1]", "rate": stages / 7},
-            "recovery": {"from": f"I[{stages}]", "to": "R", "rate": stages / 7},
-        },
-        objective={"minimize": "integral(infection) + 4e4 * integral(u^2)"},
-    )
+    problem = staged_illness(stages, 50, objective={"minimize": "integral(infection) + 4e4 * integral(u^2)"})
 
     def slope(_, y, level):
         new, moving = 0.3 * (1 - level) * y[0] * y[1:].sum() / 1e6, stages / 7 * y[1:]

@@ -147,9 +147,9 @@ class _Descent:
 
     def _is_stationary(self) -> bool:
         tangent = self.tangent
-        gap = first_order_gap(self.limits, self.levels, self.slopes, tangent.rule_values, self.prices)
         if max(self._violation(tangent.rule_values), tangent.lack) > _VIOLATION:
             return False
+        gap = first_order_gap(self.limits, self.levels, self.slopes, tangent.rule_values, self.prices)
         if self.settings.loose and gap <= self.settings.tolerance / 100 * abs(tangent.value):
             return True
         sides = np.where(self.prices > 0, self.limits.row_upper, self.limits.row_lower)

@@ -25,7 +25,7 @@ class Iterate:
     @cached_property
     def stationarity(self) -> Stationarity:
         """Judged without the guide rails, which are no part of the problem."""
-        bounds, states = self.bounds.copy(), self.program.positions(self.transcript.grid.states)
+        bounds, states = self.bounds.copy(), self.transcript.state_places.ravel()
         lower = bounds.lower[states]
         bounds.lower[states] = np.where((lower < 0) & (lower < bounds.upper[states]), -np.inf, lower)
         found = assess(self.program.nlp, bounds, self.point.variables, self.multipliers)
@@ -45,9 +45,7 @@ class Iterate:
     @cached_property
     def derailed(self) -> Array:
         """The states that lean on a guide rail, well below zero, where a coarse mesh can let them stray."""
-        places = self.program.positions(self.transcript.grid.states).reshape(
-            self.transcript.grid.sizes.shape
-        )[1:]
+        places = self.transcript.state_places[1:]
         rails = self.transcript.bounds.lower[places]
         return np.asarray(np.any((self.point.variables[places] < rails / 2) & (rails < -2 * ROOM), axis=0))
 
@@ -65,7 +63,7 @@ class Iterate:
     def leaning(self) -> Array:
         """The intervals in which a state presses on its rail: a sign of too coarse a mesh."""
         grid = self.transcript.grid
-        places = self.program.positions(grid.states).reshape(grid.sizes.shape)
+        places = self.transcript.state_places
         rails = self.bounds.lower[places]
         presses = np.any(
             (self.point.variables[places] < 0.9 * rails) & (rails < 0) & (rails < self.bounds.upper[places]),
@@ -162,7 +160,7 @@ class Iterate:
     @cached_property
     def _are_decisions(self) -> Array:
         free = self.bounds.lower < self.bounds.upper
-        free[self.program.positions(self.transcript.grid.states)] = False
+        free[self.transcript.state_places] = False
         return free
 
     @property

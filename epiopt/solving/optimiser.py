@@ -99,9 +99,7 @@ class Optimiser:
             transcript.lift_rails(signed)
             return self.from_guess(transcript, iterate.guess, f"{step}, free to go below zero", near=True)
         # Negative people can make any plan look good, so those states are now held at zero or above.
-        states = program.positions(transcript.grid.states).reshape(transcript.grid.sizes.shape)[
-            1:, iterate.derailed
-        ]
+        states = transcript.state_places[1:, iterate.derailed]
         bounds = bounds.copy()
         bounds.lower[states] = -ROOM
         confined = self.from_point(

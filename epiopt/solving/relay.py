@@ -51,7 +51,7 @@ class Relay:
 
     def _by_newton(self, most: int) -> Point:
         transcript, program, grid = self.transcript, self.transcript.program, self.transcript.grid
-        moving = program.positions(grid.states)[transcript.system.nx :]
+        moving = transcript.state_places[1:].ravel()
         inner = self.bounds.is_inner(self.start.variables)
         if inner.sum() - inner[moving].sum() > most:
             return Point(self.start.variables, ending=Ending.BROKE_DOWN)

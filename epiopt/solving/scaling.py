@@ -44,7 +44,7 @@ def derive_scales(system: System, replays: list[Replay]) -> Scales:
             np.max([np.abs(r.trajectory.watched).max(axis=1, initial=0) for r in replays], axis=0), 1.0
         ),
         rules=rule_sizes(system, replays),
-        limits=_own_sizes(system, replays),
+        limits=_own_sizes(_standings(system, replays)),
         objective=float(typical or max(r.total_sizes[0] for r in replays) or 1.0),
         guide_rails=_guide_rails(system, points),
         corners=_positive(np.median(np.abs(tabulate(distances, points, NO_PARAMETERS)), axis=1), 1.0),
@@ -194,14 +194,14 @@ def rule_sizes(system: System, replays: list[Replay]) -> dict[str, float]:
     usual = {name: np.median([s.excess for s in found] or [0.0]) for name, found in standings.items()}
     return {
         name: float(max(own, 1e-3 * np.nan_to_num(usual[name], posinf=0)))
-        for name, own in _own_sizes(system, replays).items()
+        for name, own in _own_sizes(standings).items()
     }
 
 
-def _own_sizes(system: System, replays: list[Replay]) -> dict[str, float]:
+def _own_sizes(standings: dict[str, list[Standing]]) -> dict[str, float]:
     return {
         name: float(np.median([s.scale for s in found if 0 < s.scale < np.inf] or [1.0]))
-        for name, found in _standings(system, replays).items()
+        for name, found in standings.items()
     }
 
 

@@ -18,7 +18,7 @@ class Condensed:
     def __init__(self, transcript: Transcript) -> None:
         program = transcript.program
         full, size = program.nlp, len(program.variable_columns)
-        states = program.positions(transcript.grid.states)
+        states = transcript.state_places.ravel()
         self.kept = np.setdiff1d(np.arange(size), states)
         self.rows = np.setdiff1d(np.arange(program.height), transcript.grid.defect_rows)
         kept, rows = self.kept.tolist(), self.rows.tolist()

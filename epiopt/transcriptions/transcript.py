@@ -117,6 +117,11 @@ class Transcript:
         return self.program.bounds
 
     @cached_property
+    def state_places(self) -> Array:
+        """Where the states stand among the variables, one row for each node. The first row is given."""
+        return self.program.positions(self.grid.states).reshape(self.grid.sizes.shape)
+
+    @cached_property
     def row_units(self) -> Array:
         """For each row, the change that would count as missing its limit by 100%."""
         units = np.ones(self.program.height)
@@ -127,8 +132,7 @@ class Transcript:
     def lift_rails(self, states: Array) -> None:
         """Let these states go as far below zero as they will, here and in what takes over these scales."""
         self.scales = replace(self.scales, guide_rails=np.where(states, -np.inf, self.scales.guide_rails))
-        places = self.program.positions(self.grid.states).reshape(self.grid.sizes.shape)[1:, states]
-        self.bounds.lower[places] = -np.inf
+        self.bounds.lower[self.state_places[1:, states]] = -np.inf
 
     def restated(self, system: System, raised: Array, limits: Array) -> "Transcript":
         """The same programme for a problem whose totals' right sides are `raised`, with their rows
